@@ -1,0 +1,1 @@
+"""What a plan achieves: maps, metrics, goals and histograms."""

@@ -1,0 +1,1 @@
+"""Compiled products with an influence matrix. The only place with numba."""

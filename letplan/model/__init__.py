@@ -1,0 +1,1 @@
+"""What things are: grid, case, spec, plan, errors. No input or output."""

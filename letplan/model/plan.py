@@ -1,0 +1,33 @@
+"""A scored plan: all that a result folder holds."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from letplan.model.about import __version__
+from letplan.model.arrays import Floats
+from letplan.model.case import Spots
+from letplan.model.grid import Grid
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """Weights are per fraction, in units of `protons_per_unit`; maps are for the whole course."""
+
+    method: str | None  # None for weights that came with no method
+    spec: Mapping[str, Any]  # resolved: overrides applied, defaults filled in; plain JSON data
+    case_path: Path | None
+    case_fingerprint: str
+    grid: Grid
+    weights: Floats  # as delivered
+    weights_optimized: Floats  # before normalisation
+    # shape_zyx each. Always "dose"; "let" and "bio_dose" when the case has LET; "let_dose", "rbe_dose"
+    # and "dirty_dose" when the spec uses them; "dose_min" and "dose_max" over scenarios, NaN where unfilled.
+    maps: Mapping[str, Floats]
+    metrics: Mapping[str, Any]  # the content of metrics.json
+    history: Mapping[str, Floats] = field(default_factory=dict)  # F, F_d, F_L, seconds
+    spots: Spots | None = None
+    protons_per_unit: float = 1e6
+    interrupted: bool = False
+    program_version: str = __version__

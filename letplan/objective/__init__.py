@@ -1,0 +1,1 @@
+"""Quantities and terms, and the objective that they add up to."""

@@ -1,0 +1,1 @@
+"""Plans for people to read: terminal tables, figures and the HTML page."""

@@ -1,0 +1,1 @@
+"""The optimisation methods, the minimum weight and normalisation."""

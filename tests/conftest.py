@@ -1,0 +1,13 @@
+import os
+from pathlib import Path
+
+import pytest
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of public test data, which is not part of the project."""
+    folder = Path(os.environ.get("LETPLAN_TEST_DATA", Path(__file__).parents[2] / "shared"))
+    if not (folder / "reference").is_dir():
+        pytest.skip(f"no test data in {folder}: set LETPLAN_TEST_DATA")
+    return folder
