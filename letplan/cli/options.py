@@ -1,0 +1,89 @@
+"""Options that several commands share. Each is a decorator; the parameter's name is in its comment."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from letplan.model.methods import METHODS, method_name
+
+Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+
+# Readers check for existence themselves, so that the Python API gives the same messages.
+PATH = click.Path(path_type=Path, readable=False)
+
+
+def output(
+    help: str, *, metavar: str = "DIR", required: bool = False, default: str | None = None
+) -> Decorator:
+    """-o, as `output: Path | None`."""
+    # Some versions of click take a default of None for a value, and then do not ask for a required option.
+    preset: dict[str, Any] = {} if default is None else {"default": default, "show_default": True}
+    return click.option("-o", "--output", type=PATH, metavar=metavar, required=required, help=help, **preset)
+
+
+def config(
+    *, required: bool = False, help: str = "A spec file, or the name of a packaged spec."
+) -> Decorator:
+    """--config, as `config: str | None`."""
+    return click.option("--config", metavar="SPEC", required=required, help=help)
+
+
+def method(help: str) -> Decorator:
+    """--method, as `method: str | None`, checked and in lower case."""
+    return click.option(
+        "--method",
+        metavar="M",
+        callback=lambda context, parameter, text: None if text is None else method_name(text),
+        help=f"One of {', '.join(METHODS)}. {help}",
+    )
+
+
+# force: bool
+force = click.option("--force", is_flag=True, help="Replace what letplan wrote there before.")
+
+# threads: int | None
+threads = click.option(
+    "--threads",
+    type=click.IntRange(min=1),
+    metavar="N",
+    help="Threads to compute with. By default, the cores that this process may use.",
+)
+
+# iterations: int | None
+iterations = click.option(
+    "--iterations",
+    type=click.IntRange(min=1),
+    metavar="N",
+    help="The budget of iterations. By default, the spec's or the method's own.",
+)
+
+# overrides: tuple[str, ...]
+overrides = click.option(
+    "--set",
+    "overrides",
+    multiple=True,
+    metavar="KEY=VALUE",
+    help="Change one value of the spec, such as objectives.0.weight=2. May be repeated.",
+)
+
+# as_json: bool
+as_json = click.option(
+    "--json", "as_json", is_flag=True, help="Print the metrics as JSON, and nothing else on standard output."
+)
+
+# check_goals: bool
+check_goals = click.option("--check-goals", is_flag=True, help="Exit with status 3 if a goal is missed.")
+
+# case_path: Path | None
+case = click.option(
+    "--case", "case_path", type=PATH, metavar="CASE", help="The plan's case, if it has moved."
+)
+
+
+def print_json(data: Any) -> None:
+    """What --json prints: the same strict JSON as in metrics.json."""
+    from letplan.formats.tables import json_text
+
+    click.echo(json_text(data))

@@ -1,0 +1,90 @@
+"""One writer a destination. The system drops the lock when its process dies, so none goes stale."""
+
+import errno
+import os
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from letplan.model.errors import InputError
+
+_held: dict[Path, int] = {}  # by which thread, so that a run may lock again to write
+
+
+def beside(path: Path, purpose: str) -> Path:
+    """A hidden working name next to `path`, and so on the same file system."""
+    return path.with_name(f".{path.name}.letplan-{purpose}")
+
+
+@contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Keeps other runs from the absolute `path`. Parent folders made for it go again if left empty."""
+    if _held.get(path) == threading.get_ident():
+        yield
+        return
+    new_parents = [parent for parent in path.parents if not os.path.lexists(parent)]
+    lock = beside(path, "lock")
+    try:
+        descriptor = _acquire(lock, path)
+        _held[path] = threading.get_ident()
+        try:
+            yield
+        finally:
+            del _held[path]
+            _release(lock, descriptor)
+    finally:
+        for parent in new_parents:
+            with suppress(OSError):
+                parent.rmdir()
+
+
+def _acquire(lock: Path, path: Path) -> int:
+    # A run that is just ending may remove the lock file, or its folder, under us.
+    for _ in range(10):
+        try:
+            lock.parent.mkdir(parents=True, exist_ok=True)
+            descriptor = os.open(lock, os.O_RDWR | os.O_CREAT, 0o666)
+        except FileNotFoundError:
+            continue
+        except OSError as error:
+            raise InputError(
+                f"Cannot write {path}: {error.strerror} ({lock.parent}). Choose another place with -o."
+            ) from error
+        if not _try_lock(descriptor):
+            os.close(descriptor)
+            raise InputError(
+                f"Another letplan run is writing {path}. Wait for it to end, or choose another place with -o."
+            )
+        with suppress(FileNotFoundError):
+            if os.path.samestat(os.fstat(descriptor), os.stat(lock)):
+                return descriptor
+        os.close(descriptor)
+    raise InputError(f"Cannot write {path}: no file can be made in {lock.parent}. Choose another place.")
+
+
+def _try_lock(descriptor: int) -> bool:
+    try:
+        if sys.platform == "win32":
+            import msvcrt
+
+            msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
+        else:
+            import fcntl
+
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError as error:
+        # Some cluster file systems have no locks. Outputs still cannot mix: each is renamed into place whole.
+        return error.errno not in (errno.EAGAIN, errno.EACCES)
+    return True
+
+
+def _release(lock: Path, descriptor: int) -> None:
+    # Windows cannot remove an open file. Elsewhere it has to go while it is still locked.
+    if sys.platform == "win32":
+        os.close(descriptor)
+    with suppress(OSError):
+        lock.unlink()
+    if sys.platform != "win32":
+        os.close(descriptor)
