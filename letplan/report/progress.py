@@ -1,0 +1,97 @@
+"""Progress on standard error: a bar on a terminal, plain lines in a log."""
+
+import os
+import signal
+import threading
+import time
+from contextlib import suppress
+from types import FrameType
+from typing import Any, Self
+
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn
+from rich.text import Text
+
+from letplan.model.monitor import Monitor
+from letplan.report.console import console, printable
+
+_LINE_EVERY_S = 2.0
+_SAME_SIGNAL_S = 0.1  # wrappers such as `timeout` pass one signal on twice
+
+
+class ConsoleMonitor(Monitor):
+    """For a `with` block. If `graceful`, Ctrl-C or SIGTERM asks for a stop, and a second Ctrl-C aborts."""
+
+    def __init__(self, graceful: bool = False) -> None:
+        self.exit_status = 0  # 128 plus the signal's number, once one has come
+        self._graceful = graceful
+        self._console = console(stderr=True)
+        self._bar: Progress | None = None
+        self._handlers: dict[int, Any] = {}
+        self._notices: set[str] = set()
+        self._first: tuple[int, float] | None = None  # the stage's first iteration, and when it ended
+        self._line_at = self._signal_at = 0.0
+
+    def __enter__(self) -> Self:
+        if self._graceful and threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGINT, signal.SIGTERM):
+                self._handlers[number] = signal.signal(number, self._on_signal)
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        for number, handler in self._handlers.items():
+            signal.signal(number, handler)
+        self._end_bar()
+
+    def notice(self, text: str) -> None:
+        if text not in self._notices:  # a study repeats them for each plan
+            self._notices.add(text)
+            self._print(f"Note: {text}", "yellow")
+
+    def stage(self, text: str) -> None:
+        self._end_bar()
+        self._first = None
+        self._print(text)
+
+    def iteration(self, done: int, total: int, objective: float) -> None:
+        now, total = time.monotonic(), max(total, done)
+        if self._first is None or done < self._first[0]:
+            self._first = (done, now)
+        # The first iteration may include compiling, so the rate is taken after it.
+        counted = done - self._first[0]
+        status = f"F = {objective:.5e}"
+        if counted:
+            minutes, seconds = divmod(round((now - self._first[1]) / counted * (total - done)), 60)
+            status += f", {minutes}:{seconds:02d} left"
+        if self._console.is_interactive:
+            self._draw(done, total, status)
+        elif not counted or done == total or now - self._line_at >= _LINE_EVERY_S:
+            self._line_at = now
+            self._print(f"iteration {done}/{total}: {status}")
+
+    def should_stop(self) -> bool:
+        return self.exit_status != 0
+
+    def _on_signal(self, number: int, frame: FrameType | None) -> None:
+        now = time.monotonic()
+        if not self.exit_status:
+            self.exit_status, self._signal_at = 128 + number, now
+            with suppress(OSError):  # unbuffered, because the signal may have come in the middle of a print
+                os.write(2, b"\nStopping to write the best plan so far. Ctrl-C again aborts without it.\n")
+        elif number == signal.SIGINT and now - self._signal_at > _SAME_SIGNAL_S:
+            raise KeyboardInterrupt
+
+    def _print(self, text: str, style: str = "") -> None:
+        self._console.print(Text(printable(text), style), soft_wrap=True)
+
+    def _draw(self, done: int, total: int, status: str) -> None:
+        if self._bar is None:
+            columns = (BarColumn(), MofNCompleteColumn(), TextColumn("{task.description}", markup=False))
+            self._bar = Progress(*columns, console=self._console, refresh_per_second=5, redirect_stdout=False)
+            self._bar.add_task(status, total=total)
+            self._bar.start()
+        self._bar.update(self._bar.task_ids[0], completed=done, total=total, description=status)
+
+    def _end_bar(self) -> None:
+        if self._bar is not None:
+            self._bar.stop()
+            self._bar = None
