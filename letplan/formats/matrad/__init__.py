@@ -1,0 +1,1 @@
+"""matRad workspaces, and the MATLAB files that hold them."""

@@ -1,0 +1,73 @@
+"""matRad's `cst` and `ct`, on the dose grid."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from letplan.formats.matrad.axes import Axes, linear, nearest
+from letplan.formats.matrad.value import Value
+from letplan.formats.matrad.workspace import Workspace
+from letplan.formats.memory import require_memory
+from letplan.model.arrays import Floats, Mask
+from letplan.model.grid import Grid
+from letplan.model.limits import check_size
+from letplan.model.monitor import Monitor
+
+_AIR_HU = -1000.0
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """A row of `cst`."""
+
+    name: str  # differs from every other in any letter case
+    type: str  # TARGET, OAR, EXTERNAL or IGNORED
+    mask: Mask  # whole: overlap priorities are not applied
+    settings: Value | None
+    objectives: Value | None
+
+
+def read_regions(workspace: Workspace, grid: Grid, monitor: Monitor) -> list[Region]:
+    cst = workspace.cst
+    if cst is None:
+        return []
+    if len(cst.shape) != 2 or cst.shape[1] < 4:
+        raise cst.error("should have a row a structure and six columns. Save it as matRad made it.")
+    n_rows = cst.shape[0]
+    ct_axes, dose_axes = workspace.ct_axes(), Axes.of_grid(grid)
+    check_size(cst.place, structures=n_rows)
+    require_memory(3 * ct_axes.n_voxels + n_rows * grid.n_voxels, f"Reading {cst.place}")
+    same_grid = dose_axes.same_as(ct_axes)
+    if not same_grid:
+        monitor.notice("Resampled the structures from the CT grid to the dose grid by nearest neighbour, as matRad does.")
+    regions: list[Region] = []
+    for row in range(n_rows):
+        cells = [cst.cell(column * n_rows + row) for column in range(min(cst.shape[1], 6))]
+        settings, objectives = ([cell if cell.size else None for cell in cells[4:]] + [None, None])[:2]
+        name = given = cells[1].text() or f"structure {row + 1}"
+        while name.casefold() in (region.name.casefold() for region in regions):
+            name = f"{name} ({row + 1})"
+            monitor.notice(f"Two structures are named '{given}': the one in row {row + 1} of cst is now '{name}'.")
+        cube = np.zeros(ct_axes.n_voxels, dtype=bool)
+        for voxels in cells[3].cells()[:1]:
+            if (largest := voxels.numbers().max(initial=0)) > cube.size:
+                raise voxels.error(
+                    f"('{name}') names voxel {largest:.0f}, but the CT grid has {cube.size}: "
+                    "the structures do not fit the matrix. Give the cst that dij was computed from."
+                )
+            cube[voxels.positions(cube.size)] = True
+        mask = ct_axes.volume(cube) if same_grid else nearest(ct_axes.volume(cube), ct_axes, dose_axes)
+        regions.append(Region(name, cells[2].text().upper(), np.ascontiguousarray(mask), settings, objectives))
+    return regions
+
+
+def read_ct_hu(workspace: Workspace, grid: Grid) -> Floats | None:
+    stored = workspace.ct.get("cubeHU") if workspace.ct else None
+    if stored is None:
+        return None
+    axes = workspace.ct_axes()
+    cube, (nz, ny, nx) = stored.cells()[0], axes.shape_zyx
+    if (*cube.shape, 1)[:3] != (ny, nx, nz):
+        raise cube.error(f"has the size {list(cube.shape)}, but the CT grid is [{ny}, {nx}, {nz}].")
+    hu = linear(axes.volume(cube.numbers()), axes, Axes.of_grid(grid), _AIR_HU)
+    return np.ascontiguousarray(np.clip(hu, -1e6, 1e6), dtype=np.float32)
