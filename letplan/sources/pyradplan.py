@@ -1,0 +1,38 @@
+"""Finding pyRadPlan, which is optional, and keeping it quiet."""
+
+import importlib
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from letplan.model.errors import InputError
+
+INSTALL_HINT = 'In a clone of the letplan repository, run: pip install ".[dose]"'
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Hold back pyRadPlan's warnings and log, which speak of its own internals."""
+    logger = logging.getLogger("pyRadPlan")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    finally:
+        logger.setLevel(level)
+
+
+def require_pyradplan() -> None:
+    try:
+        with quiet():
+            importlib.import_module("pyRadPlan")
+    except Exception as error:  # with the wrong pydantic it fails in other ways than ImportError
+        missing = isinstance(error, ModuleNotFoundError) and error.name == "pyRadPlan"
+        state = "is not installed" if missing else f"does not load ({type(error).__name__}: {error})"
+        raise InputError(
+            f"build computes dose with pyRadPlan, which {state}. It comes with the extra 'dose'. "
+            f"{INSTALL_HINT}\nletplan phantom makes a case without it."
+        ) from error

@@ -1,0 +1,43 @@
+"""Make a case from a built-in phantom."""
+
+from pathlib import Path
+
+from letplan.formats.atomic import check_file
+from letplan.model.case import Case
+from letplan.model.errors import InputError, suggest
+from letplan.model.monitor import Monitor
+from letplan.sources.anatomy import SITES
+from letplan.sources.assemble import assemble_case, check_spacings
+from letplan.sources.geometry import aim_beams, beam_angles
+from letplan.sources.pencil_beam import PencilBeamEngine
+from letplan.sources.scenarios import NOMINAL, Uncertainty
+
+
+def phantom(
+    site: str,
+    output: str | Path,
+    *,
+    spot_mm: float = 5.0,
+    grid_mm: float = 3.0,
+    setup_mm: float = 0.0,
+    range_percent: float = 0.0,
+    combined: bool = False,
+    all_rows: bool = False,
+    force: bool = False,
+    monitor: Monitor | None = None,
+) -> Case:
+    """Write the case of a synthetic patient (lung, hn, brain or abdomen) to `output`, and open it."""
+    monitor = monitor or Monitor()
+    name = site.strip().lower()
+    if name not in SITES:
+        raise InputError(f"There is no phantom '{site}'. {suggest(name, SITES)}")
+    check_spacings(spot_mm, grid_mm)
+    uncertainty = Uncertainty(setup_mm, range_percent, combined, all_rows)
+    check_file(output, force)
+
+    monitor.stage(f"Placing spots in the {name} phantom")
+    patient = SITES[name].patient(f"{name} phantom", grid_mm)
+    target = patient.structures["CTV"].mask
+    beams = aim_beams(beam_angles(SITES[name].gantry_deg, None), target, patient.grid)
+    engine = PencilBeamEngine(patient, target, beams, spot_mm, [NOMINAL, *uncertainty.scenarios()])
+    return assemble_case(patient, target, engine, uncertainty, Path(output), force, monitor)
