@@ -1,7 +1,6 @@
 """Reading HDF5 as other programs write it, with every fault turned into a message."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
@@ -9,22 +8,15 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
+from letplan.formats.damage import damaged_as
 from letplan.formats.text import check_readable
 from letplan.model.arrays import Floats, Ints
 from letplan.model.errors import InputError
 
-# What h5py turns the library's errors into.
-_READ_ERRORS = (OSError, KeyError, ValueError, TypeError, RuntimeError, OverflowError, MemoryError)
 
-
-@contextmanager
-def reading(label: str) -> Iterator[None]:
+def reading(label: str) -> AbstractContextManager[None]:
     """Report what goes wrong inside as damage to the file."""
-    try:
-        yield
-    except _READ_ERRORS as error:
-        state = "cut off" if "truncated" in str(error) else "damaged"
-        raise InputError(f"{label}: the file is {state} ({error}). Copy or write it again.") from error
+    return damaged_as(label, "valid HDF5 file")
 
 
 def open_file(path: Path, what: str) -> h5py.File:

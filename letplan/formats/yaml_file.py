@@ -74,8 +74,8 @@ def _parse(text: str, label: str) -> tuple[Any, Places]:
         start = error.context_mark.line + 1 if error.context_mark else line
         context = f" {error.context} that starts on line {start}" if start < line else ""
         raise InputError(
-            f"{label}, line {line}: this is not valid YAML ({error.problem}{context}). Check the indentation, "
-            "brackets and quotes here and on the line above, and that a space follows each colon."
+            f"{label}, line {line}: this is not valid YAML ({error.problem}{context}). Check the "
+            "indentation, brackets and quotes here and on the line above, and the space after each colon."
         ) from None
     except (yaml.YAMLError, UnicodeError):
         odd = yaml.reader.Reader.NON_PRINTABLE.search(text)

@@ -116,7 +116,7 @@ class _Resolver:
             if scenario.filled is not None and (outside := np.count_nonzero(region.mask & ~scenario.filled)):
                 raise self.places.error(
                     keys,
-                    f"this is robust, but {outside:,} voxels of '{region.name}' lie outside the rows that are "
+                    f"this is robust, but {outside:,} voxels of '{region.name}' lie outside the rows "
                     f"filled in scenario '{name}' of {self.case.label}. Remove `robust: true` here, or make "
                     "the case again with those rows.",
                 )
@@ -143,8 +143,8 @@ class _Resolver:
         if volume.value > structure_cc * (1 + 1e-9):
             raise self.places.error(
                 keys,
-                f"a volume of {volume.plain()} is larger than '{region.name}', which has {structure_cc:.6g} cc. "
-                "Give a smaller one.",
+                f"a volume of {volume.plain()} is larger than '{region.name}', which has "
+                f"{structure_cc:.6g} cc. Give a smaller one.",
             )
         return float(min(volume.value / structure_cc, 1.0) * whole)
 

@@ -61,9 +61,9 @@ def _with_default(given: object) -> object:
 
 class RbeModel(Section):
     name: Annotated[str, choice("RBE model", RBE_MODELS)]
-    alpha_beta: Annotated[dict[Name, PositiveGy], BeforeValidator(_with_default), DISTINCT_KEYS] = {
-        "default": DEFAULT_ALPHA_BETA_GY
-    }
+    alpha_beta: Annotated[dict[Name, PositiveGy], BeforeValidator(_with_default), DISTINCT_KEYS] = Field(
+        default_factory=lambda: {"default": DEFAULT_ALPHA_BETA_GY}
+    )
 
 
 class Robust(Section):
