@@ -82,6 +82,10 @@ class Intent:
     oar: str | None = None  # and that of its OAR rows
     notices: tuple[str, ...] = ()  # what the user should know, such as skipped terms
 
+    @property
+    def enforced_goals(self) -> tuple[Goal, ...]:
+        return tuple(goal for goal in self.goals if goal.enforce and not goal.skipped)
+
     def terms(self, method: str | None) -> tuple[Term, ...]:
         """The terms that make up F for a method; all of them when there is no method."""
         if method is None or uses_let(method):

@@ -1,0 +1,122 @@
+"""The matrix that solvers multiply with: for each spot, a panel of 16 values a tile that it reaches.
+
+A panel is 16 unsigned 16-bit values, a float32 scale and a tile number: 40 bytes, or under 4 bytes a
+non-zero. An entry is off by at most 8e-6 of its panel's largest. Since a spot's panels lie together,
+a product skips the spots that are off, and a subset of the spots needs no copy.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from letplan.kernels import lanes
+from letplan.kernels.compiler import kernel
+from letplan.kernels.threads import Workers
+from letplan.kernels.tiling import Tiling
+from letplan.model.arrays import Floats, Ints
+
+PANEL_BYTES = 40
+_AHEAD = 128  # panels; the processor's own prefetching reaches little over half the speed
+_LEAST_PANELS_A_THREAD = 100_000  # fewer take less time than waking a thread
+
+
+def aligned_zeros(count: int) -> NDArray[np.float32]:
+    """Zeros that start on a cache line, so that each tile lies in one."""
+    spare = np.zeros(count + lanes.WIDTH, dtype=np.float32)
+    skip = -spare.__array_interface__["data"][0] % 64 // 4
+    return spare[skip : skip + count]
+
+
+@dataclass(frozen=True, eq=False)
+class PanelMatrix:
+    """Slots x spots. Spot j has the panels from `starts[j]` up to `stops[j]`."""
+
+    tiling: Tiling
+    starts: Ints
+    stops: Ints
+    tiles: NDArray[np.uint32]
+    scales: NDArray[np.float32]
+    values: NDArray[np.uint16]
+    workers: Workers
+
+    @cached_property
+    def lengths(self) -> Ints:
+        return self.stops - self.starts
+
+    @cached_property
+    def _shares(self) -> list[int]:
+        return self.workers.split(self.lengths, _LEAST_PANELS_A_THREAD)
+
+    def columns(self, spots: Ints) -> "PanelMatrix":
+        return replace(self, starts=self.starts[spots], stops=self.stops[spots])
+
+    def forward(self, weights: Floats) -> Floats:
+        """The matrix times the weights: a float32 value a slot."""
+        bounds = self.workers.split(self.lengths * (weights != 0), _LEAST_PANELS_A_THREAD)
+
+        def part(i: int) -> Floats:
+            own, out = slice(bounds[i], bounds[i + 1]), aligned_zeros(self.tiling.n_slots)
+            _forward(
+                self.starts[own], self.stops[own], self.tiles, self.scales, self.values, weights[own], out
+            )
+            return out
+
+        field, *others = self.workers.run(part, len(bounds) - 1)
+        for other in others:
+            field += other
+        return field
+
+    def adjoint(self, field: Floats, squared: bool = False) -> Floats:
+        """The transpose, or that of the elementwise square, times a float32 value a slot."""
+        out, bounds = np.empty(len(self.starts)), self._shares
+
+        def part(i: int) -> None:
+            own = slice(bounds[i], bounds[i + 1])
+            product = _adjoint_squared if squared else _adjoint
+            product(self.starts[own], self.stops[own], self.tiles, self.scales, self.values, field, out[own])
+
+        self.workers.run(part, len(bounds) - 1)
+        return out
+
+
+@kernel("i8[], i8[], u4[], f4[], u2[], f8[], f4[]")
+def _forward(
+    starts: Ints, stops: Ints, tiles: Ints, scales: Floats, values: Ints, weights: Floats, out: Floats
+) -> None:
+    for spot in range(len(starts)):
+        weight = np.float32(weights[spot])
+        if weight != 0:
+            for panel in range(np.uint64(starts[spot]), np.uint64(stops[spot])):
+                lanes.prefetch(values, np.int64(panel) + _AHEAD)
+                tile, factor = tiles[panel], lanes.spread(weight * scales[panel])
+                lanes.store(
+                    out, tile, lanes.times_plus(lanes.load(values, panel), factor, lanes.load(out, tile))
+                )
+
+
+@kernel("i8[], i8[], u4[], f4[], u2[], f4[], f8[]")
+def _adjoint(
+    starts: Ints, stops: Ints, tiles: Ints, scales: Floats, values: Ints, field: Floats, out: Floats
+) -> None:
+    for spot in range(len(starts)):
+        sums = lanes.spread(0)
+        for panel in range(np.uint64(starts[spot]), np.uint64(stops[spot])):
+            lanes.prefetch(values, np.int64(panel) + _AHEAD)
+            products = lanes.times(lanes.load(values, panel), lanes.load(field, tiles[panel]))
+            sums = lanes.times_plus(products, lanes.spread(scales[panel]), sums)
+        out[spot] = lanes.total(sums)
+
+
+@kernel("i8[], i8[], u4[], f4[], u2[], f4[], f8[]")
+def _adjoint_squared(
+    starts: Ints, stops: Ints, tiles: Ints, scales: Floats, values: Ints, field: Floats, out: Floats
+) -> None:
+    for spot in range(len(starts)):
+        sums = lanes.spread(0)
+        for panel in range(np.uint64(starts[spot]), np.uint64(stops[spot])):
+            lanes.prefetch(values, np.int64(panel) + _AHEAD)
+            entries = lanes.times(lanes.load(values, panel), lanes.spread(scales[panel]))
+            sums = lanes.times_plus(lanes.times(entries, entries), lanes.load(field, tiles[panel]), sums)
+        out[spot] = lanes.total(sums)

@@ -1,0 +1,38 @@
+"""The memory that a run needs, told from sizes alone, before anything is allocated."""
+
+from letplan.kernels.panels import PANEL_BYTES
+from letplan.model.case import Case
+from letplan.model.intent import Goal, Intent, Term
+from letplan.model.matrix import Influence
+
+_PROGRAM_BYTES = 350e6  # Python, the libraries, compiled kernels and read buffers
+_VOXEL_BYTES = 200  # tilings, structures, and maps in float64
+_SPOT_BYTES = 1000  # mostly the quasi-Newton history
+_NNZ_A_PANEL = 9  # real beams give 9 to 12
+
+
+def scoring_bytes(case: Case) -> int:
+    """An estimate of the peak for scoring a plan, which streams the matrices."""
+    return int(_PROGRAM_BYTES + _VOXEL_BYTES * case.grid.n_voxels)
+
+
+def run_bytes(case: Case, intent: Intent | None = None) -> int:
+    """An estimate of the peak. With no intent, for a spec with a dose term on the body and LET on a ring."""
+    matrices, robust = 1.25, False
+    if intent is not None:
+        items: list[Term | Goal] = [*(t for t in intent.terms(None) if not t.skipped), *intent.enforced_goals]
+        robust = any(item.robust for item in items)
+        # C and the dirty part of A are kept only on the structures that use them, which lie in the beams.
+        for quantities in (("let", "let_dose", "bio_dose", "rbe_dose"), ("dirty_dose",)):
+            sizes = [len(intent.structures[item.structure]) for item in items if item.quantity in quantities]
+            matrices += min(0.75, 3 * max(sizes, default=0) / len(intent.body))
+    packed = matrices * _packed_bytes(case.influence)
+    if robust:
+        packed += sum(_packed_bytes(scenario) for scenario in case.scenarios.values())
+    return int(scoring_bytes(case) + _SPOT_BYTES * case.n_spots + packed)
+
+
+def _packed_bytes(influence: Influence) -> float:
+    # Rows are packed in pieces and then copied together.
+    copies = 2.5 if influence.dose.layout == "csr" else 1
+    return copies * PANEL_BYTES * influence.dose.nnz / _NNZ_A_PANEL

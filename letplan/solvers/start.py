@@ -1,0 +1,25 @@
+"""Where every method starts."""
+
+import numpy as np
+
+from letplan.model.arrays import Floats
+from letplan.model.errors import InputError
+from letplan.objective.operator import NOMINAL_DOSE
+from letplan.objective.problem import Problem
+
+
+def equal_weights(problem: Problem, case_label: str) -> Floats:
+    """Equal weights that give the target the prescription as its mean dose. Spots that reach no term are off."""
+    reaches = np.any([matrix.lengths > 0 for matrix in problem.operator.matrices.values()], axis=0)
+    weights = reaches.astype(float)
+    mean_gy = float(target_dose(problem, weights).mean())
+    if mean_gy <= 0:
+        raise InputError(
+            f"{case_label}: the target '{problem.intent.target}' gets no dose from any spot. Check that it "
+            "is the right structure, and that the rows of A are the voxels of a C-ordered (z, y, x) array."
+        )
+    return weights * (problem.intent.prescription_gy / mean_gy)
+
+
+def target_dose(problem: Problem, weights: Floats) -> Floats:
+    return problem.target.read({NOMINAL_DOSE: problem.operator.matrices[NOMINAL_DOSE].forward(weights)})[0]

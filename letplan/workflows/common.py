@@ -1,0 +1,112 @@
+"""What optimising and evaluating share."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from letplan.formats.case_file import read_case
+from letplan.formats.result import is_plan, read_plan, reserve
+from letplan.formats.weights import read_weights
+from letplan.model.arrays import Floats
+from letplan.model.case import Case
+from letplan.model.errors import InputError
+from letplan.model.intent import Intent
+from letplan.model.monitor import Monitor
+from letplan.model.plan import Plan
+
+CaseSource: TypeAlias = str | Path | Case
+SpecSource: TypeAlias = str | Path | Mapping[str, Any]
+PlanSource: TypeAlias = str | Path | Plan
+
+
+def open_case(case: CaseSource) -> Case:
+    return case if isinstance(case, Case) else read_case(case)
+
+
+@dataclass(frozen=True, eq=False)
+class GivenPlan:
+    """Weights in the case's units, and the stored plan that they came from, if any."""
+
+    label: str
+    weights: Floats
+    weights_optimized: Floats
+    stored: Plan | None = None
+
+    def notices(self, case: Case, fingerprint: str, intent: Intent) -> list[str]:
+        """Warnings that the weights were made for something else."""
+        if self.stored is None:
+            from letplan.formats.dicom.files import is_dicom
+
+            if not is_dicom(Path(self.label)):
+                return []
+            from letplan.formats.dicom.ion_plan import notices
+
+            return notices(Path(self.label), fingerprint, intent.fractions)
+        found = []
+        if self.stored.case_fingerprint != fingerprint:
+            found.append(
+                f"Warning: {self.label} was made for another case ({self.stored.case_path or 'not a file'}) "
+                f"than {case.label}: their fingerprints differ. These figures are for {case.label}."
+            )
+        fractions = self.stored.spec.get("prescription", {}).get("fractions", intent.fractions)
+        if fractions != intent.fractions:
+            found.append(
+                f"Warning: {self.label} has weights for one of {fractions} fractions, "
+                f"and the spec gives {intent.fractions}."
+            )
+        return found
+
+
+def open_plan(
+    plan: PlanSource, case: Case, monitor: Monitor, protons_per_mu: str | Path | None = None
+) -> GivenPlan:
+    if not isinstance(plan, Plan) and not is_plan(plan):
+        weights = read_weights(plan, case, monitor=monitor, protons_per_mu=protons_per_mu)
+        return GivenPlan(str(plan), weights, weights)
+    label, stored = ("the plan", plan) if isinstance(plan, Plan) else (str(plan), read_plan(plan))
+    if len(stored.weights) != case.n_spots:
+        raise InputError(
+            f"{label} has {len(stored.weights)} weights, but {case.label} has {case.n_spots} spots: "
+            f"it was made for another case ({stored.case_path or 'not a file'}). Give the plan's own case."
+        )
+    units = stored.protons_per_unit / case.protons_per_unit
+    return GivenPlan(label, stored.weights * units, stored.weights_optimized * units, stored)
+
+
+@contextmanager
+def reserved(output: str | Path | None, force: bool) -> Iterator[None]:
+    """Holds the result folder, if there is to be one."""
+    if output is None:
+        yield
+    else:
+        with reserve(output, force):
+            yield
+
+
+class Notices:
+    """Tells the user at once, and keeps the text for the metrics."""
+
+    def __init__(self, monitor: Monitor) -> None:
+        self._monitor = monitor
+        self.texts: list[str] = []
+
+    def add(self, *texts: str) -> None:
+        for text in texts:
+            self.texts.append(text)
+            self._monitor.notice(text)
+
+
+def heading(case: Case, intent: Intent, method: str | None) -> dict[str, Any]:
+    """The entries of the metrics that say what was planned."""
+    return {
+        "method": method,
+        "case": case.name,
+        "prescription": {
+            "target": intent.target,
+            "dose_gy": intent.prescription_gy,
+            "fractions": intent.fractions,
+        },
+        "table": {"ring": intent.ring, "oar": intent.oar},
+    }

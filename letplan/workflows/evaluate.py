@@ -1,0 +1,107 @@
+"""Scores given weights. Nothing is rescaled."""
+
+import time
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from letplan.analysis.evaluator import score_plan
+from letplan.formats.memory import require_memory
+from letplan.formats.result import write_result
+from letplan.formats.spec_file import load_spec
+from letplan.kernels.fingerprint import fingerprint
+from letplan.kernels.threads import start_workers
+from letplan.model.errors import InputError
+from letplan.model.methods import method_name
+from letplan.model.monitor import Monitor
+from letplan.model.plan import Plan
+from letplan.model.resolve import resolve
+from letplan.objective.memory import scoring_bytes
+from letplan.objective.prepare import check_let
+from letplan.workflows.common import (
+    CaseSource,
+    Notices,
+    PlanSource,
+    SpecSource,
+    heading,
+    open_case,
+    open_plan,
+    reserved,
+)
+
+
+def evaluate(
+    case: CaseSource,
+    plan: PlanSource,
+    config: SpecSource | None = None,
+    *,
+    method: str | None = None,
+    overrides: Sequence[str] = (),
+    protons_per_mu: str | Path | None = None,
+    threads: int | None = None,
+    output: str | Path | None = None,
+    force: bool = False,
+    monitor: Monitor | None = None,
+) -> Plan:
+    """Score a plan, as `letplan evaluate` does. The result is written only if `output` names a folder.
+
+    `config` and `method` default to those stored in the plan. A dose-only method leaves `let_objectives`
+    out of F.
+    """
+    began, monitor = time.perf_counter(), monitor or Monitor()
+    case = open_case(case)
+    given = open_plan(plan, case, monitor, protons_per_mu)
+    if config is None:
+        if given.stored is None:
+            raise InputError(f"{given.label} holds weights but no spec. Add --config SPEC.")
+        config = given.stored.spec
+    if method is not None:
+        method = method_name(method)
+    elif given.stored is not None:
+        method = given.stored.method
+    spec = load_spec(config, overrides)
+    intent = resolve(spec, case)
+    check_let(case, intent.terms(method))
+    require_memory(scoring_bytes(case), f"Evaluating on {case.label}")
+    notices = Notices(monitor)
+    notices.add(*intent.notices)
+
+    with reserved(output, force), start_workers(threads) as workers:
+        monitor.stage("Reading and checking the case")
+        own = fingerprint(case, workers)
+        notices.add(*given.notices(case, own, intent))
+        loaded = time.perf_counter()
+
+        monitor.stage("Scoring the plan")
+        weights = np.stack([given.weights, given.weights_optimized])
+        scores, maps = score_plan(case, intent, method, weights, workers=workers)
+        if below := scores["spots"]["below_minimum"]:
+            notices.add(f"Not deliverable: {below} spots are on but under min_spot_protons.")
+        earlier = given.stored.metrics if given.stored else {}
+        interrupted = given.stored is not None and given.stored.interrupted
+        seconds = {"load": loaded - began, "prepare": 0.0, "solve": 0.0, "total": time.perf_counter() - began}
+        facts = {
+            "iterations": earlier.get("iterations", 0),
+            "seconds": seconds,
+            "normalization_factor": earlier.get("normalization_factor", 1.0),
+        }
+        ending = {"interrupted": interrupted, "notices": notices.texts}
+        result = Plan(
+            method=method,
+            spec=spec.to_dict(),
+            case_path=case.path,
+            case_fingerprint=own,
+            grid=case.grid,
+            weights=given.weights,
+            weights_optimized=given.weights_optimized,
+            maps=maps,
+            metrics=heading(case, intent, method) | facts | scores | ending,
+            history=given.stored.history if given.stored else {},
+            spots=case.spots,
+            protons_per_unit=case.protons_per_unit,
+            interrupted=interrupted,
+        )
+        if output is not None:
+            write_result(result, output, force)
+    return result

@@ -1,0 +1,180 @@
+"""From a case and a spec to a deliverable, scored plan."""
+
+import time
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from letplan.analysis.evaluator import score_plan
+from letplan.analysis.goals import missed_notices
+from letplan.analysis.maps import exact_channels
+from letplan.formats.result import write_result
+from letplan.formats.spec_file import load_spec
+from letplan.kernels.compiler import compile_kernels
+from letplan.kernels.threads import Workers, start_workers
+from letplan.model.arrays import Floats
+from letplan.model.case import Case
+from letplan.model.monitor import Monitor
+from letplan.model.plan import Plan
+from letplan.model.resolve import resolve
+from letplan.objective.prepare import prepare
+from letplan.objective.problem import Problem
+from letplan.objective.terms import dose_at_volume
+from letplan.solvers.delivery import check_usable, last_factor, normalize
+from letplan.solvers.registry import enforced_goals, solver_for
+from letplan.solvers.run import Run
+from letplan.solvers.start import equal_weights
+from letplan.workflows.common import (
+    CaseSource,
+    GivenPlan,
+    Notices,
+    PlanSource,
+    SpecSource,
+    heading,
+    open_case,
+    open_plan,
+    reserved,
+)
+from letplan.workflows.hold import hold_plan
+from letplan.workflows.request import Request, checked_request
+
+
+def optimize(
+    case: CaseSource,
+    config: SpecSource | None = None,
+    *,
+    method: str | None = None,
+    iterations: int | None = None,
+    overrides: Sequence[str] = (),
+    start: PlanSource | None = None,
+    hold: str | None = None,
+    time_limit_s: float | None = None,
+    threads: int | None = None,
+    output: str | Path | None = None,
+    force: bool = False,
+    monitor: Monitor | None = None,
+) -> Plan:
+    """Optimise a plan, as `letplan optimize` does. It is written only if `output` names a folder.
+
+    `config` is a path, a packaged spec's name or a mapping; it defaults to the spec stored in `start`.
+    `overrides` are the KEY=VALUE texts of `--set`, and `start` and `hold` are `--from` and `--hold`.
+    """
+    began, monitor = time.perf_counter(), monitor or Monitor()
+    case = open_case(case)
+    given = None if start is None else open_plan(start, case, monitor)
+    opening_s = time.perf_counter() - began
+    request = checked_request(
+        case,
+        config,
+        method=method,
+        iterations=iterations,
+        overrides=overrides,
+        start=given,
+        hold=hold,
+        time_limit_s=time_limit_s,
+    )
+    with reserved(output, force), start_workers(threads) as workers:
+        plan = _optimize(case, request, given, workers, monitor, began, opening_s)
+        if output is not None:
+            write_result(plan, output, force)
+    return plan
+
+
+def _optimize(
+    case: Case,
+    request: Request,
+    given: GivenPlan | None,
+    workers: Workers,
+    monitor: Monitor,
+    began: float,
+    opening_s: float,
+) -> Plan:
+    spec, intent, settings = request.spec, request.intent, request.intent.solver
+    method, notices = settings.method, Notices(monitor)
+    notices.add(*request.notices)
+
+    monitor.stage("Loading the kernels (the first run compiles them)")
+    compiling = time.perf_counter()
+    solve = solver_for(method)
+    compile_kernels()
+    compile_s = time.perf_counter() - compiling
+
+    monitor.stage("Reading and packing the case")
+    terms = intent.terms(method)
+    if given is not None and request.hold_gy is not None:
+        goals, terms = hold_plan(case, intent, given.weights, request.hold_gy, workers)
+        held = load_spec({**spec, "goals": [*spec.get("goals", ()), *goals]})
+        spec, intent = held.to_dict(), resolve(held, case)
+    problem, fingerprint, reading_s = prepare(case, intent, terms, enforced_goals(intent, method), workers)
+    start = equal_weights(problem, case.label)
+    if given is not None:
+        notices.add(*given.notices(case, fingerprint, intent))
+        start = given.weights_optimized if request.hold_gy is None else given.weights
+
+    monitor.stage(f"Optimising with {method}")
+    solving = time.perf_counter()
+    deadline = None if settings.time_limit_s is None else solving + settings.time_limit_s
+    run = Run(monitor, settings.iterations, deadline, warm=given is not None)
+    optimized = solve(problem, start, run)
+    weights, channels, factor = _deliver(case, problem, optimized, workers)
+    solved = time.perf_counter()
+
+    monitor.stage("Scoring the plan")
+    del problem  # frees the packed matrices before the maps are made
+    scores, maps = score_plan(case, intent, method, weights, channels, workers)
+    interrupted = run.interrupted or monitor.should_stop()
+    if interrupted:
+        notices.add(f"Interrupted after {run.done} iterations. This is the best plan so far; --from goes on.")
+    elif run.out_of_time:
+        notices.add(f"The time limit ended the run after {run.done} iterations.")
+    if abs(factor - 1) > 0.1:
+        notices.add(
+            f"Normalisation scaled the plan by {factor:.3g}, far from where it was optimised. "
+            "Check the target's terms and min_spot_protons."
+        )
+    notices.add(*missed_notices(scores["goals"]))
+    seconds = {
+        "load": opening_s + reading_s,
+        "compile": compile_s,
+        "prepare": solving - began - opening_s - reading_s - compile_s,
+        "solve": solved - solving,
+        "total": time.perf_counter() - began,
+    }
+    run_facts = {"iterations": run.done, "seconds": seconds, "normalization_factor": factor}
+    ending = {"interrupted": interrupted, "notices": notices.texts}
+    return Plan(
+        method=method,
+        spec=spec,
+        case_path=case.path,
+        case_fingerprint=fingerprint,
+        grid=case.grid,
+        weights=weights[0],
+        weights_optimized=optimized,
+        maps=maps,
+        metrics=heading(case, intent, method) | run_facts | scores | ending,
+        history=run.history(),
+        spots=case.spots,
+        protons_per_unit=case.protons_per_unit,
+        interrupted=interrupted,
+    )
+
+
+def _deliver(
+    case: Case, problem: Problem, optimized: Floats, workers: Workers
+) -> tuple[Floats, dict[str, Floats] | None, float]:
+    """Rows of delivered and optimised weights, their exact channels if those were needed, and the factor."""
+    intent = problem.intent
+    check_usable(problem, optimized)
+    if intent.normalize is None:
+        return optimized[None], None, 1.0
+    near, factor = normalize(problem, optimized)
+    weights = np.stack([near, optimized])
+    channels = exact_channels(case, case.influence, intent, weights, workers)
+    target_gy = intent.rbe * channels["d"][0, intent.structures[intent.target]]
+    last = last_factor(
+        near, dose_at_volume(target_gy, intent.normalize), intent.prescription_gy, intent.min_weight
+    )
+    for rows in (weights, *channels.values()):
+        rows[0] *= last
+    return weights, channels, factor * last
