@@ -1,0 +1,33 @@
+"""`letplan report`."""
+
+from pathlib import Path
+
+import click
+
+from letplan.cli import options
+
+
+@click.command("report")
+@click.argument("results", metavar="RESULT...", nargs=-1, required=True, type=options.PATH)
+@options.case
+@options.output("The report.", metavar="FILE.html", required=True)
+@click.option(
+    "--figures",
+    type=options.PATH,
+    metavar="DIR",
+    help="Also write each figure as PNG and PDF, and the histograms as CSV.",
+)
+@options.force
+def command(
+    results: tuple[Path, ...], case_path: Path | None, output: Path, figures: Path | None, force: bool
+) -> None:
+    """Show result folders side by side in one HTML file that needs no network."""
+    from letplan.report.console import say
+    from letplan.report.progress import ConsoleMonitor
+    from letplan.workflows.report import report
+
+    with ConsoleMonitor() as monitor:
+        report(results, output, case=case_path, figures=figures, force=force, monitor=monitor)
+    if figures is not None:
+        say(f"Figures: {figures}")
+    say(f"Report: {output}")

@@ -1,0 +1,102 @@
+"""What more LET weight buys and costs, as in the paper's Appendix C."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from operator import attrgetter
+
+from matplotlib.artist import Artist
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from letplan.report.curves import Curve
+from letplan.report.figures.canvas import panels, plain
+from letplan.report.figures.histograms import draw_curves
+from letplan.report.quantities import LET_UNIT
+from letplan.report.study import Entry, Study
+from letplan.report.style import Line, plan_lines
+
+_MARKERS = "os^Dv"
+
+
+def trade_off(study: Study) -> Figure:
+    """The ring's LET and b against the target's D98, D2 and conformity: a line a method."""
+    lines = _method_lines(study)
+    figure, axes = panels(2, 3, _method_keys(lines, _MARKERS), gap_in=(0.65, 0.6), left_in=0.7, top_in=0.2)
+    for (method, line), marker in zip(lines.items(), _MARKERS, strict=False):
+        entries = sorted((e for e in study.entries if e.plan.method == method), key=attrgetter("let_weight"))
+        points = [_point(entry) for entry in entries]
+        for row, y_name in enumerate(points[0][1]):
+            for column, x_name in enumerate(points[0][0]):
+                panel = axes[row, column]
+                xy = [(x[x_name], y[y_name]) for x, y in points]
+                panel.plot(*zip(*xy, strict=True), color=line.colour, marker=marker, markersize=4)
+                panel.set(xlabel=x_name, ylabel=y_name)
+                above = list(lines).index(method) % 2 == 0
+                for entry, at in zip(entries, xy, strict=True):
+                    panel.annotate(
+                        f"{entry.let_weight:g}",
+                        at,
+                        (4, 3) if above else (-4, -8),
+                        textcoords="offset points",
+                        ha="left" if above else "right",
+                        size=7,
+                        color=line.colour,
+                    )
+    for panel in axes.flat:
+        panel.margins(0.14)
+        panel.locator_params(nbins=5)
+        panel.grid()
+    return figure
+
+
+def _point(entry: Entry) -> tuple[dict[str, float], dict[str, float]]:
+    """The target's figures and the ring's, by axis label."""
+    metrics, percent = entry.plan.metrics, 100 / entry.intent.prescription_gy
+    target, ring = (metrics["structures"][name] for name in (entry.intent.target, entry.intent.ring))
+    return (
+        {
+            "Target D98 (% of prescription)": percent * target["D98"],
+            "Target D2 (% of prescription)": percent * target["D2"],
+            "Conformity index of dose": metrics["CI_d"],
+        },
+        {
+            f"Ring mean LET ({LET_UNIT})": ring["mean_let"],
+            "Ring mean b (% of prescription)": percent * ring["mean_bio_dose"],
+        },
+    )
+
+
+def target_dvhs(study: Study, curves: Sequence[Curve]) -> Figure:
+    """The target's DVH on one scale: a panel a weight, a line a method."""
+    lines = _method_lines(study)
+    weights = list(dict.fromkeys(entry.let_weight for entry in study.entries))
+    across = min(4, len(weights))
+    figure, axes = panels(-(-len(weights) // across), across, _method_keys(lines), panel_in=(1.75, 1.6))
+    used = list(axes.flat[: len(weights)])
+    for panel, weight in zip(used, weights, strict=True):
+        shown = [
+            replace(curve, entry=replace(curve.entry, line=lines[curve.entry.plan.method]), band=None)
+            for curve in curves
+            if (curve.quantity, curve.structure) == ("dose", curve.entry.intent.target)
+            and curve.entry.let_weight == weight
+        ]
+        draw_curves(panel, shown, from_zero=False)
+        panel.set_title(f"{plain(shown[0].structure)[:16]}, w = {weight:g}", loc="left")
+    starts, ends = zip(*(panel.get_xlim() for panel in used), strict=True)
+    for panel in used:
+        panel.set_xlim(min(starts), max(ends))
+    for panel in axes.flat[len(weights) :]:
+        panel.remove()
+    return figure
+
+
+def _method_lines(study: Study) -> dict[str | None, Line]:
+    methods = list(dict.fromkeys(entry.plan.method for entry in study.entries))
+    return dict(zip(methods, plan_lines(methods), strict=True))
+
+
+def _method_keys(lines: dict[str | None, Line], markers: str = "") -> list[tuple[str, Artist]]:
+    return [
+        (str(method).upper(), Line2D([], [], color=line.colour, marker=markers[i : i + 1], markersize=4))
+        for i, (method, line) in enumerate(lines.items())
+    ]

@@ -1,0 +1,99 @@
+"""What a reader should know before the tables: cautions, and what the LET terms changed."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from letplan.model.methods import family, uses_let
+from letplan.report.quantities import LET_UNIT
+from letplan.report.study import Entry, Study
+
+
+@dataclass(frozen=True)
+class Change:
+    label: str
+    before: float
+    after: float
+    unit: str
+
+    @property
+    def percent(self) -> float:
+        return 100 * (self.after / self.before - 1)
+
+
+def let_effects(study: Study) -> list[tuple[Entry, Entry, list[Change]]]:
+    """For each pair of plans that differ only in the use of LET terms: without, with, and the changes."""
+    return [
+        (without, with_let, list(_changes(without, with_let)))
+        for with_let in study.entries
+        for without in study.entries
+        if uses_let(with_let.plan.method or "")
+        and without.plan.method == family(with_let.plan.method or "")
+        and without.plan.case_fingerprint == with_let.plan.case_fingerprint
+        and without.aims() == with_let.aims()
+    ]
+
+
+def _changes(without: Entry, with_let: Entry) -> Iterator[Change]:
+    ring, target = with_let.intent.ring, with_let.intent.target
+    for name, key, label, unit in (
+        (ring, "mean_let", "mean LET", LET_UNIT),
+        (ring, "mean_bio_dose", "mean biological dose", "Gy"),
+        (target, "D98", "D98", "Gy"),
+        (target, "D2", "D2 (hot spot)", "Gy"),
+    ):
+        before, after = (e.plan.metrics["structures"].get(name, {}).get(key) for e in (without, with_let))
+        if before and after is not None:
+            yield Change(f"{name} {label}", before, after, unit)
+
+
+def cautions(study: Study) -> list[str]:
+    """Where the plans are not alike, then what holds for single plans."""
+    by_text: dict[str, list[str]] = {}
+    for entry in study.entries:
+        for text in dict.fromkeys(_plan_cautions(entry)):
+            by_text.setdefault(text, []).append(entry.label)
+    return [*study.remarks, *_differences(study)] + [
+        text if len(labels) == len(study.entries) else f"{', '.join(labels)}: {text}"
+        for text, labels in by_text.items()
+    ]
+
+
+def _differences(study: Study) -> Iterator[str]:
+    entries = study.entries
+    if len({entry.plan.case_fingerprint for entry in entries}) > 1:
+        listed = "; ".join(f"{entry.label}: {entry.case.name}" for entry in entries)
+        yield f"The plans are of different cases on one grid ({listed}). Each is shown on its own case."
+    if len({prescription_text(entry) for entry in entries}) > 1:
+        listed = "; ".join(f"{entry.label}: {prescription_text(entry)}" for entry in entries)
+        yield f"The prescriptions differ ({listed}). Percentages and dose maps refer to each plan's own."
+    for name in study.roles:
+        having = [(entry.label, entry.intent.structures[name]) for entry in entries if entry.has(name)]
+        if not all(np.array_equal(voxels, having[0][1]) for _, voxels in having):
+            listed = "; ".join(f"{label}: {len(v) * study.grid.voxel_cc:.1f} cc" for label, v in having)
+            yield f"{name} is not the same volume in every plan ({listed}). Each plan is scored on its own."
+    if not study.is_sweep and any(entry.aims() != entries[0].aims() for entry in entries):
+        yield "The plans have different specs, so their F may not be comparable. The last section says where."
+
+
+def _plan_cautions(entry: Entry) -> Iterator[str]:
+    metrics = entry.plan.metrics
+    notices = metrics.get("notices") or ()
+    if entry.plan.interrupted and not any(text.startswith("Interrupted") for text in notices):
+        yield "Interrupted: this is the best plan that the run had found by then."
+    if "let" not in entry.plan.maps:
+        yield "The case has no LET matrix, so there are no figures or maps of LET or biological dose."
+    if entry.case.ct_hu is None:
+        yield "The case has no CT. The maps are drawn over the body's outline."
+    if entry.intent.rbe != 1:
+        yield f"Dose includes a constant RBE of {entry.intent.rbe:g}. Biological dose does not."
+    if entry.case.scenarios and not metrics.get("scenarios"):
+        yield "The case has error scenarios on which the plan was not scored. `letplan evaluate` does that."
+    yield from notices
+
+
+def prescription_text(entry: Entry) -> str:
+    intent = entry.intent
+    fractions = f"{intent.fractions} fraction{'s' * (intent.fractions != 1)}"
+    return f"{intent.prescription_gy:g} Gy in {fractions} to {intent.target}"

@@ -1,0 +1,48 @@
+"""Which part of the patient the maps show."""
+
+import numpy as np
+
+from letplan.model.arrays import Mask
+from letplan.report.study import Study
+
+HIGH_DOSE_SHARE = 0.5
+MARGIN_MM = 35.0
+
+Box = list[tuple[int, int]]  # first and one past the last voxel, along z, y and x
+
+
+def body_box(study: Study) -> Box:
+    body = np.zeros(study.grid.n_voxels, dtype=bool)
+    for entry in study.entries:
+        body[entry.intent.body] = True
+    return _box(body.reshape(study.grid.shape_zyx), study, margin_mm=6.0)
+
+
+def target_box(study: Study) -> Box:
+    """Around the target and wherever any plan gives a high dose, so that no hot spot is cut off."""
+    shown = np.zeros(study.grid.shape_zyx, dtype=bool)
+    for entry in study.entries:
+        shown |= entry.mask(entry.intent.target)
+        shown |= entry.plan.maps["dose"] >= HIGH_DOSE_SHARE * entry.intent.prescription_gy
+    pairs = zip(_box(shown, study, MARGIN_MM), body_box(study), strict=True)
+    return [(max(near[0], body[0]), min(near[1], body[1])) for near, body in pairs]
+
+
+def widest_slices(study: Study) -> list[int]:
+    """Along z, y and x, the slice with the most of the first plan's target."""
+    first = study.entries[0]
+    target = first.mask(first.intent.target)
+    slices = []
+    for others in ((1, 2), (0, 2), (0, 1)):
+        area = target.sum(axis=others)
+        widest = np.flatnonzero(area == area.max())
+        slices.append(int(widest[len(widest) // 2]))
+    return slices
+
+
+def _box(mask: Mask, study: Study, margin_mm: float) -> Box:
+    box = []
+    for at, size, step_mm in zip(np.nonzero(mask), mask.shape, study.grid.spacing_xyz_mm[::-1], strict=True):
+        margin = round(margin_mm / step_mm)
+        box.append((max(0, int(at.min()) - margin), min(size, int(at.max()) + 1 + margin)))
+    return box

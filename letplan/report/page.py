@@ -1,0 +1,96 @@
+"""The report: one HTML file that needs nothing else, and its figures as files."""
+
+import base64
+import platform
+from collections.abc import Mapping, Sequence
+from datetime import datetime
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import yaml
+from matplotlib import colormaps
+from matplotlib.colors import to_hex
+
+from letplan.formats.ownership import MARK
+from letplan.formats.tables import write_csv
+from letplan.model.about import DISCLAIMER, __version__
+from letplan.report import findings, style, tables
+from letplan.report.curves import Curve, curve_rows
+from letplan.report.figures.canvas import render
+from letplan.report.figures.catalogue import drawings
+from letplan.report.quantities import DISPLAYS
+from letplan.report.study import Study
+from letplan.report.volumes import viewer_data
+
+_LIBRARIES = ("numpy", "scipy", "numba", "h5py", "matplotlib")
+
+
+def write_figures(study: Study, curves: Sequence[Curve], folder: Path) -> None:
+    """Each figure as PNG and PDF, and all histograms as one table."""
+    for drawing in drawings(study, curves):
+        for suffix, content in render(drawing.draw, ("png", "pdf")).items():
+            (folder / f"{drawing.name}.{suffix}").write_bytes(content)
+    write_csv(folder / "histograms.csv", curve_rows(curves))
+
+
+def page_bytes(study: Study, curves: Sequence[Curve]) -> bytes:
+    pictures: dict[str, list[dict[str, str]]] = {"sweep": [], "histograms": [], "convergence": []}
+    for drawing in drawings(study, curves):
+        if drawing.section:
+            svg = base64.b64encode(render(drawing.draw, ("svg",))["svg"]).decode()
+            pictures[drawing.section].append({"description": drawing.description, "svg": svg})
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("letplan.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    page = environment.get_template("page.html").render(
+        mark=MARK,
+        disclaimer=DISCLAIMER,
+        study=study,
+        facts=_facts(study),
+        cautions=findings.cautions(study),
+        let_effects=findings.let_effects(study),
+        key_figures=tables.key_figures(study),
+        goals=[table for table in (tables.goals(study), tables.goals(study, worst=True)) if table],
+        terms=tables.terms(study),
+        structures=tables.structures(study),
+        scenarios=tables.scenarios(study),
+        spec_differences=tables.spec_differences(study),
+        provenance=tables.provenance(study),
+        specs=[(entry.label, _yaml(entry.plan.spec)) for entry in study.entries],
+        pictures=pictures,
+        displays={name: DISPLAYS[name] for name in study.quantities},
+        colour_stops=[to_hex(colormaps[style.COLOUR_MAP](i / 16)) for i in range(17)],
+        iso_colours=style.ISO_COLOURS,
+        viewer=viewer_data(study),
+        versions=_versions(),
+        made=datetime.now().astimezone().strftime("%Y-%m-%d %H:%M %Z"),
+    )
+    return page.encode(errors="backslashreplace")
+
+
+def _facts(study: Study) -> list[str]:
+    """One line that says what was planned."""
+    facts = [findings.prescription_text(entry) for entry in study.entries]
+    for case in (entry.case for entry in study.entries):
+        if case.beams is not None:
+            facts.append("gantry " + ", ".join(f"{angle:g}°" for angle in case.beams.gantry_deg))
+        facts.append(f"{case.n_spots:,} spots")
+    facts.append(
+        " \N{MULTIPLICATION SIGN} ".join(f"{mm:.3g}" for mm in study.grid.spacing_xyz_mm) + " mm voxels"
+    )
+    return list(dict.fromkeys(facts))
+
+
+def _yaml(spec: Mapping[str, Any]) -> str:
+    return yaml.safe_dump(dict(spec), sort_keys=False, allow_unicode=True, default_flow_style=None, width=110)
+
+
+def _versions() -> list[str]:
+    versions = [f"letplan {__version__}", f"Python {platform.python_version()}"]
+    return versions + [f"{name} {metadata.version(name)}" for name in _LIBRARIES]

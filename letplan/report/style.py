@@ -1,0 +1,36 @@
+"""Colours and lines, the same on the page and in the figures."""
+
+from dataclasses import dataclass
+
+# Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
+BLUE, VERMILION, GREEN, ORANGE = "#0072B2", "#D55E00", "#009E73", "#E69F00"
+SKY, PURPLE, YELLOW, BLACK = "#56B4E9", "#CC79A7", "#F0E442", "#000000"
+
+COLOUR_MAP = "viridis"
+WASH_OPACITY = 0.8
+WASH_FROM = 0.01  # under this share of the window, the CT shows uncoloured
+CT_WINDOW_HU = (-600.0, 700.0)  # wide, so that lung, soft tissue and bone all show
+ISO_COLOURS = (BLACK, "#FFFFFF")  # of the higher and the lower iso-line
+TARGET_COLOUR, RING_COLOUR = VERMILION, PURPLE
+ORGAN_COLOURS = (SKY, ORANGE, YELLOW, GREEN, BLUE)
+
+_PLAN_COLOURS = (SKY, ORANGE, BLUE, VERMILION, GREEN, BLACK, PURPLE)
+_METHOD_ORDER = ("qn", "icr", "qn-let", "icr-let", "fast", "fast-let")
+_DASHES: tuple[tuple[float, ...], ...] = ((), (4, 1.5), (1, 1.2), (5, 1.2, 1, 1.2))
+
+
+@dataclass(frozen=True)
+class Line:
+    colour: str
+    dashes: tuple[float, ...] = ()  # in line widths; empty for a solid line
+
+
+def plan_lines(methods: list[str | None]) -> list[Line]:
+    """A line a plan. Where methods do not repeat, each has the same line in every report."""
+    if len(set(methods)) == len(methods) and set(methods) <= set(_METHOD_ORDER):
+        return [
+            Line(_PLAN_COLOURS[_METHOD_ORDER.index(m)], _DASHES[not m.endswith("-let")])
+            for m in map(str, methods)
+        ]
+    colours = (BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, BLACK)
+    return [Line(colours[i % len(colours)], _DASHES[i % len(_DASHES)]) for i in range(len(methods))]

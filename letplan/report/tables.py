@@ -1,0 +1,186 @@
+"""The tables of the page, as text. A figure that a plan lacks is a dash, never a zero."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from letplan.formats.tables import Row, flatten, table1_rows
+from letplan.report.line_up import line_up, term_shares
+from letplan.report.quantities import LET_UNIT
+from letplan.report.study import Entry, Study
+from letplan.report.terminal import goal_text, limit_text
+
+DASH = "\N{EN DASH}"
+_STRUCTURE_COLUMNS = {
+    "volume_cc": "Volume (cc)",
+    "mean_dose": "Mean dose (Gy)",
+    "D98": "D98 (Gy)",
+    "D95": "D95 (Gy)",
+    "D50": "D50 (Gy)",
+    "D2": "D2 (Gy)",
+    "mean_let": f"Mean LET ({LET_UNIT})",
+    "dose_weighted_let": f"Dose-weighted LET ({LET_UNIT})",
+    "mean_bio_dose": "Mean b (Gy)",
+    "mean_let_dose": "Mean c·LET·d (Gy)",
+    "mean_rbe_dose": "Mean RBE-weighted dose (Gy)",
+    "mean_dirty_dose": "Mean dirty dose (Gy)",
+}
+_SPELLED_OUT = {
+    "F": "Objective F",
+    "F_d": "Dose part F_d",
+    "F_L": "LET part F_L",
+    "CI_d": "Conformity of dose CI_d",
+    "CI_b": "Conformity of biological dose CI_b",
+}
+
+
+@dataclass(frozen=True)
+class Cell:
+    text: str = DASH
+    aside: str = ""  # in small print
+    met: bool | None = None
+    bar_percent: float | None = None
+
+
+@dataclass(frozen=True)
+class Table:
+    """Each row is its headings, then its cells. Rows in one group are ruled off from the next group."""
+
+    headings: Sequence[str]
+    columns: Sequence[str | Entry]
+    groups: Sequence[Sequence[tuple[Sequence[str], Sequence[Cell | None]]]]
+    title: str = ""
+
+
+def key_figures(study: Study) -> Table:
+    """The paper's Table 1 with the target's D98 and D2: structures first, then the plan as a whole."""
+    lined = line_up(
+        [
+            [
+                ((row.key, row.label, row.unit), _key_cell(row, entry))
+                for row in table1_rows(entry.plan.metrics)
+            ]
+            for entry in study.entries
+        ]
+    )
+    groups: dict[str, list[Any]] = {}
+    for (key, label, unit), cells in sorted(lined, key=lambda row: not row[0][0].startswith("structures.")):
+        group = key.rpartition(".")[0] if key.startswith("structures.") else key[0].replace("F", "s")
+        heading = label if key.startswith("structures.") else _SPELLED_OUT.get(key, label)
+        groups.setdefault(group, []).append(([heading, _unit(unit)], cells))
+    return Table(["", "Unit"], study.entries, list(groups.values()))
+
+
+def _key_cell(row: Row, entry: Entry) -> Cell:
+    if row.value is None or (row.key == "seconds.solve" and not entry.has_history):
+        return Cell()
+    return Cell(row.text, f"{row.value / entry.intent.prescription_gy:.1%}" if row.unit == "Gy" else "")
+
+
+def goals(study: Study, *, worst: bool = False) -> Table | None:
+    """Each goal's value and verdict: in the nominal scenario, or in the goal's worst."""
+    value, met = ("worst", "met_worst") if worst else ("value", "met")
+    rows = line_up(
+        [
+            [(_goal_headings(g), _goal_cell(g, g[value], g[met])) for g in entry_goals if value in g]
+            for entry_goals in (entry.plan.metrics.get("goals") or () for entry in study.entries)
+        ]
+    )
+    title = "In each goal's worst scenario" if worst else ""
+    return Table(["Goal", "Limit"], study.entries, [rows], title) if rows else None
+
+
+def _goal_headings(goal: Mapping[str, Any]) -> tuple[str, str]:
+    limit = limit_text(goal["min"], goal["max"], _unit(goal["unit"]))
+    return (
+        goal_text(goal["structure"], goal["quantity"], goal["metric"], goal["enforce"], goal["robust"]),
+        limit.replace(">=", "≥").replace("<=", "≤"),
+    )
+
+
+def _goal_cell(goal: Mapping[str, Any], value: float | None, met: bool | None) -> Cell:
+    if value is None:
+        return Cell(aside="not evaluated")
+    limits = [limit for limit in (goal["min"], goal["max"]) if limit is not None]
+    digits = 2
+    while not met and digits < 6 and any(round(value, digits) == round(limit, digits) for limit in limits):
+        digits += 1  # a miss must not read as the limit itself
+    return Cell(f"{value:.{digits}f}", met=met)
+
+
+def terms(study: Study) -> Table:
+    rows = [
+        ([label], [share and Cell(f"{share[1]:.1f}%", f"{share[0]:.2e}", None, share[1]) for share in shares])
+        for label, shares in term_shares(study)
+    ]
+    return Table(["Term"], study.entries, [rows])
+
+
+def structures(study: Study) -> Table:
+    """Every figure of every structure: a group a structure, a row a plan."""
+    found = {entry.label: entry.plan.metrics["structures"] for entry in study.entries}
+    return _by_structure(study, "Plan", found, list(_STRUCTURE_COLUMNS))
+
+
+def scenarios(study: Study) -> list[Table]:
+    """A table for each plan with scenarios: a group a structure, a row a scenario."""
+    tables = []
+    for entry in study.entries:
+        errors = {name: s["structures"] for name, s in (entry.plan.metrics.get("scenarios") or {}).items()}
+        if errors:
+            filled = {name for figures in errors.values() for name in figures}
+            nominal = {name: s for name, s in entry.plan.metrics["structures"].items() if name in filled}
+            keys = list(_STRUCTURE_COLUMNS)[1:]
+            tables.append(_by_structure(study, "Scenario", {"nominal": nominal, **errors}, keys, entry.label))
+    return tables
+
+
+def _by_structure(
+    study: Study, heading: str, found: Mapping[str, Mapping[str, Any]], keys: Sequence[str], title: str = ""
+) -> Table:
+    every = [figures for by_name in found.values() for figures in by_name.values()]
+    keys = [key for key in keys if any(figures.get(key) is not None for figures in every)]
+    groups = [
+        [
+            ([name if i == 0 else "", label], [_number(by_name.get(name, {}).get(key)) for key in keys])
+            for i, (label, by_name) in enumerate(found.items())
+        ]
+        for name in study.roles
+        if any(name in by_name for by_name in found.values())
+    ]
+    return Table(["Structure", heading], [_STRUCTURE_COLUMNS[key] for key in keys], groups, title)
+
+
+def spec_differences(study: Study) -> Table | None:
+    lined = line_up([flatten(entry.plan.spec).items() for entry in study.entries])
+    rows = [
+        ([key], [None if value is None else Cell(str(value)) for value in values])
+        for key, values in lined
+        if any(value != values[0] for value in values)
+    ]
+    return Table(["Key"], study.entries, [rows], "Where the specs differ") if rows else None
+
+
+def provenance(study: Study) -> Table:
+    columns = ["Method", "Iterations", "Case", "Case fingerprint", "Scored by"]
+    rows = []
+    for entry in study.entries:
+        plan = entry.plan
+        iterations = plan.metrics.get("iterations") if entry.has_history else None
+        texts = (
+            plan.method,
+            iterations,
+            entry.case.name,
+            plan.case_fingerprint,
+            f"letplan {plan.program_version}",
+        )
+        rows.append(([entry.label], [None if text is None else Cell(str(text)) for text in texts]))
+    return Table(["Plan"], columns, [rows])
+
+
+def _number(value: float | None) -> Cell:
+    return Cell() if value is None else Cell(f"{value:.2f}")
+
+
+def _unit(unit: str) -> str:
+    return unit.replace("keV/um", LET_UNIT)

@@ -1,0 +1,80 @@
+"""The data of the page's slice viewer: every map once, compressed, for the browser to cut."""
+
+import base64
+import zlib
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from numpy.typing import NDArray
+
+from letplan.model.arrays import Floats
+from letplan.report import style
+from letplan.report.framing import body_box, target_box, widest_slices
+from letplan.report.quantities import DISPLAYS, LET_UNIT
+from letplan.report.study import Entry, Study
+
+MISSING = 65535  # the code of a voxel that was not calculated
+
+
+class _Store:
+    """Volumes of 16-bit codes. Equal ones, such as the CT under every plan, are kept once."""
+
+    def __init__(self) -> None:
+        self.packed: dict[str, int] = {}
+
+    def add(self, codes: NDArray[Any]) -> int:
+        # Differences of neighbours, with low and high bytes apart, deflate to a third of the plain size.
+        steps = np.diff(codes.astype("<u2").ravel(), prepend=np.uint16(0))
+        planes = steps.view(np.uint8).reshape(-1, 2).T.tobytes()
+        return self.packed.setdefault(base64.b64encode(zlib.compress(planes)).decode(), len(self.packed))
+
+    def add_map(self, values: Floats, step: float) -> dict[str, Any]:
+        step = max(step, float(np.nanmax(values, initial=0)) / (MISSING - 1))
+        codes = np.where(np.isnan(values), MISSING, np.rint(values / step))
+        return {"volume": self.add(codes), "step": step}
+
+
+def viewer_data(study: Study) -> dict[str, Any]:
+    """Plain JSON data for `templates/viewer.js`. Triples are in the order z, y, x."""
+    store = _Store()
+    plans = [_plan_data(study, entry, store) for entry in study.entries]
+    return {
+        "shape": [int(size) for size in study.grid.shape_zyx],
+        "spacing": study.grid.spacing_xyz_mm[::-1],
+        "origin": study.grid.origin_xyz_mm[::-1],
+        "start": widest_slices(study),
+        "boxes": {"target": target_box(study), "body": body_box(study)},
+        "missing": MISSING,
+        "colours": colormaps[style.COLOUR_MAP](np.arange(256), bytes=True)[:, :3].tolist(),
+        "isoColours": style.ISO_COLOURS,
+        "opacity": style.WASH_OPACITY,
+        "washFrom": style.WASH_FROM,
+        "quantities": {
+            name: {
+                "window": DISPLAYS[name].window,
+                "iso": DISPLAYS[name].iso_lines,
+                "unit": DISPLAYS[name].unit,
+            }
+            for name in study.quantities
+        },
+        "structures": [{"colour": study.colours[name], "role": role} for name, role in study.roles.items()],
+        "plans": plans,
+        "volumes": list(store.packed),
+    }
+
+
+def _plan_data(study: Study, entry: Entry, store: _Store) -> dict[str, Any]:
+    low, high = style.CT_WINDOW_HU
+    grey = np.clip((np.nan_to_num(entry.background_hu(), nan=low) - low) / (high - low), 0, 1)
+    maps = {}
+    for name in study.quantities:
+        if name in entry.plan.maps:
+            factor = DISPLAYS[name].map_factor(entry.intent)
+            step = 0.01 if DISPLAYS[name].unit == LET_UNIT else 0.1
+            maps[name] = {**store.add_map(entry.plan.maps[name] * factor, step), "factor": factor}
+    return {
+        "ct": store.add(np.rint(255 * grey)),
+        "masks": [store.add(entry.mask(name)) if entry.has(name) else None for name in study.roles],
+        "maps": maps,
+    }

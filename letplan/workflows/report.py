@@ -1,0 +1,113 @@
+"""From result folders to an HTML report and figures."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+from letplan.formats.atomic import atomic_file, atomic_folder, check_file, check_folder
+from letplan.formats.result import case_of, is_plan, read_plan
+from letplan.kernels.fingerprint import fingerprint
+from letplan.kernels.threads import start_workers
+from letplan.model.case import Case
+from letplan.model.errors import InputError
+from letplan.model.monitor import Monitor
+from letplan.model.plan import Plan
+from letplan.report.curves import study_curves
+from letplan.report.page import page_bytes, write_figures
+from letplan.report.study import study_of
+from letplan.workflows.common import CaseSource, PlanSource
+
+_FIGURES = "figures"
+
+
+def report(
+    results: PlanSource | Sequence[PlanSource],
+    output: str | Path,
+    *,
+    case: CaseSource | None = None,
+    figures: str | Path | None = None,
+    force: bool = False,
+    monitor: Monitor | None = None,
+) -> Path:
+    """Write the HTML report of one or more plans to `output`, and each figure to the folder `figures`.
+
+    Each plan's case is found by the path in it, unless `case` is given.
+    """
+    monitor = monitor or Monitor()
+    given = [results] if isinstance(results, str | Path | Plan) else list(results)
+    if not given:
+        raise InputError("There is nothing to report. Give one or more result folders.")
+    _check_destinations(output, figures, force)
+    sources = [None if isinstance(result, Plan) else Path(result) for result in given]
+    names = [str(source or f"plan {number}") for number, source in enumerate(sources, 1)]
+    plans = [result if isinstance(result, Plan) else _read(Path(result)) for result in given]
+    for name, plan in zip(names, plans, strict=True):
+        if plan.grid != plans[0].grid:
+            raise InputError(
+                f"{names[0]} and {name} are on different grids, so one report cannot show both. "
+                f"The first has {_grid_text(plans[0])}, and the second {_grid_text(plan)}. Make a report of each."
+            )
+    cases = _open_cases(names, plans, case)
+
+    with start_workers() as workers:
+        monitor.stage("Checking that the case is the one that was planned on")
+        prints = {opened: fingerprint(opened, workers) for opened in dict.fromkeys(cases)}
+        for name, plan, opened in zip(names, plans, cases, strict=True):
+            if prints[opened] != plan.case_fingerprint:
+                raise InputError(
+                    f"{name} was not made on {opened.label}, or that case has changed since: their fingerprints "
+                    "differ. Name the plan's own case with --case, or score the plan on this one with "
+                    "`letplan evaluate CASE PLAN -o DIR`."
+                )
+        study = study_of(plans, cases, sources)
+        curves = study_curves(study, monitor, workers)
+    monitor.stage("Making the report")
+    page = page_bytes(study, curves)
+    if figures is not None:
+        monitor.stage("Drawing the figures")
+        with atomic_folder(figures, force, _FIGURES) as folder:
+            write_figures(study, curves, folder)
+    with atomic_file(output, force) as file:
+        file.write_bytes(page)
+    return Path(output)
+
+
+def _check_destinations(output: str | Path, figures: str | Path | None, force: bool) -> None:
+    check_file(output, force)
+    if Path(output).suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"{output}: a report is an HTML file. Give a name that ends in .html.")
+    if figures is not None:
+        check_folder(figures, force, _FIGURES)
+        if Path(os.path.realpath(figures)).is_relative_to(os.path.realpath(output)):
+            raise InputError(f"--figures {figures} clashes with the report {output}. Name another folder.")
+
+
+def _read(path: Path) -> Plan:
+    if os.path.isdir(path) and not is_plan(path):
+        if inside := sorted(str(file.parent) for file in path.glob("*/plan.h5")):
+            raise InputError(f"{path} is no result, but holds some. Name those to show: {' '.join(inside)}")
+    elif os.path.isfile(path) and not is_plan(path):
+        raise InputError(
+            f"{path} is no result. Give a result folder or its plan.h5. "
+            "`letplan evaluate CASE WEIGHTS --config SPEC -o DIR` makes one from weights."
+        )
+    return read_plan(path)
+
+
+def _open_cases(names: Sequence[str], plans: Sequence[Plan], case: CaseSource | None) -> list[Case]:
+    """Each plan's case. A file that several plans share is opened once."""
+    if isinstance(case, Case):
+        return [case] * len(plans)
+    opened: dict[str | Path | None, Case] = {}
+    for name, plan in zip(names, plans, strict=True):
+        if (case or plan.case_path) not in opened:
+            try:
+                opened[case or plan.case_path] = case_of(plan, case)
+            except InputError as error:
+                raise InputError(f"{name}: {error}") from error
+    return [opened[case or plan.case_path] for plan in plans]
+
+
+def _grid_text(plan: Plan) -> str:
+    grid = plan.grid
+    return f"{grid.shape_zyx} voxels of {grid.spacing_xyz_mm} mm from {grid.origin_xyz_mm} mm"

@@ -1,0 +1,123 @@
+"""What compare, sweep and demo share: several runs on one case, a table and a report, in one folder."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from letplan.formats.atomic import atomic_folder, final_place
+from letplan.formats.result import write_result
+from letplan.formats.tables import write_plan_table
+from letplan.model.case import Case
+from letplan.model.errors import InputError, RunError
+from letplan.model.methods import method_name
+from letplan.model.monitor import Monitor
+from letplan.model.plan import Plan
+from letplan.workflows.optimize import optimize
+
+REPORT = "report.html"
+STUDY = "study"
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One run, already checked."""
+
+    name: str  # of its result folder
+    spec: Mapping[str, Any]  # with its method and budget
+    let_weight: float | None = None
+
+
+@dataclass(frozen=True)
+class Outcome:
+    plans: dict[str, Plan]
+    failures: list[str]
+
+
+def method_list(methods: str | Sequence[str]) -> list[str]:
+    """From "qn,icr" or a list of names."""
+    names = [method_name(text) for text in split_list(methods, "--methods", "icr-let,qn-let")]
+    for name in names:
+        if names.count(name) > 1:
+            raise InputError(f"--methods has {name} twice. Name each method once.")
+    return names
+
+
+def split_list(given: str | Sequence[Any], option: str, example: str) -> list[str]:
+    items = [str(item).strip() for item in (given.split(",") if isinstance(given, str) else given)]
+    if not any(items):
+        raise InputError(f"{option} is empty. Give a list such as {example}.")
+    return [item for item in items if item]
+
+
+@contextmanager
+def study_folder(output: str | Path | None, force: bool) -> Iterator[Path | None]:
+    """Checks and holds the destination. It appears, whole, when the block ends well."""
+    if output is None:
+        yield None
+    else:
+        with atomic_folder(output, force, STUDY) as folder:
+            yield folder
+
+
+def run_trials(
+    case: Case, trials: Sequence[Trial], folder: Path | None, threads: int | None, monitor: Monitor
+) -> Outcome:
+    """A run that fails does not stop the others. A request to stop ends the study with what it has."""
+    plans: dict[str, Plan] = {}
+    failures, not_run = [], []
+    for number, trial in enumerate(trials, 1):
+        if (plans or failures) and monitor.should_stop():
+            not_run.append(trial.name)
+            continue
+        monitor.stage(f"Plan {number} of {len(trials)}: {trial.name}")
+        try:
+            plan = optimize(case, trial.spec, threads=threads, monitor=monitor)
+        except RunError as error:
+            failures.append(f"{trial.name} gave no plan: {error}")
+            monitor.notice(failures[-1])
+            continue
+        point = {} if trial.let_weight is None else {"let_weight": trial.let_weight}
+        plans[trial.name] = replace(plan, metrics={"method": plan.method, **point, **plan.metrics})
+    if not plans:
+        raise RunError("\n".join(failures))
+    stopped = [f"The study was interrupted before these runs: {', '.join(not_run)}."] if not_run else []
+    for text in stopped:
+        monitor.notice(text)
+    if folder is not None:
+        _write(case, plans, failures + stopped, folder, threads, monitor)
+    return Outcome(plans, failures)
+
+
+def plans_of(outcome: Outcome, output: str | Path | None) -> dict[str, Plan]:
+    """Raises for the runs that failed. Call it once the folder is in place, so that the others are kept."""
+    if outcome.failures:
+        kept = [] if output is None else [f"The other plans and their report are in {output}."]
+        raise RunError("\n".join(outcome.failures + kept))
+    return outcome.plans
+
+
+def _write(
+    case: Case,
+    plans: dict[str, Plan],
+    remarks: list[str],
+    folder: Path,
+    threads: int | None,
+    monitor: Monitor,
+) -> None:
+    from letplan.kernels.threads import start_workers
+    from letplan.report.curves import study_curves
+    from letplan.report.page import page_bytes
+    from letplan.report.study import study_of
+
+    for name, plan in plans.items():
+        if plan.case_path is not None and plan.case_path.is_relative_to(folder):
+            plans[name] = replace(plan, case_path=final_place(plan.case_path))
+        write_result(plans[name], folder / name)
+    write_plan_table(folder / "table.csv", [plan.metrics for plan in plans.values()])
+    monitor.stage("Making the report")
+    study = study_of(list(plans.values()), [case] * len(plans), list(map(Path, plans)), remarks)
+    with start_workers(threads) as workers:
+        curves = study_curves(study, monitor, workers)
+    (folder / REPORT).write_bytes(page_bytes(study, curves))
