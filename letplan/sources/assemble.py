@@ -65,6 +65,8 @@ def assemble_case(
             monitor.stage(f"Computing scenario {scenario.name} ({number} of {len(scenarios)})")
             yield scenario.name, engine.influence(scenario, rows)
 
+    if 0 < uncertainty.range_percent < 0.2:
+        monitor.notice(f"The range error is only {uncertainty.range_percent:g}%. For 3.5%, give 3.5.")
     n_spots = len(engine.spots.beam)
     n_bytes = n_spots * SPOT_CC / patient.grid.voxel_cc * ENTRY_BYTES
     # The nominal matrices stay in memory while a scenario is computed.

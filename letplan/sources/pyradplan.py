@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from letplan.model.errors import InputError
+from letplan.model.errors import InputError, RunError
 
 INSTALL_HINT = 'In a clone of the letplan repository, run: pip install ".[dose]"'
 
@@ -23,6 +23,21 @@ def quiet() -> Iterator[None]:
             yield
     finally:
         logger.setLevel(level)
+
+
+@contextmanager
+def running() -> Iterator[None]:
+    """A quiet calculation, whose failure is told without a traceback."""
+    try:
+        with quiet():
+            yield
+    except MemoryError:
+        raise
+    except Exception as error:
+        raise RunError(
+            f"pyRadPlan failed ({type(error).__name__}: {error}). "
+            "Check that the target lies in tissue, inside the CT, and that the beams can reach it."
+        ) from error
 
 
 def require_pyradplan() -> None:

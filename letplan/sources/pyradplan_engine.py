@@ -20,10 +20,11 @@ from letplan.model.errors import InputError
 from letplan.model.matrix import Influence, SparseMatrix
 from letplan.model.monitor import Monitor
 from letplan.sources.geometry import union_of
-from letplan.sources.pyradplan import quiet
+from letplan.sources.pyradplan import running
 from letplan.sources.scenarios import Scenario
 
 SKIN_VOXELS = 1
+TOP_ENERGY_MEV = 236.0  # only the machine's highest energy is above it
 
 
 class PyRadPlanEngine:
@@ -48,7 +49,7 @@ class PyRadPlanEngine:
         # pyRadPlan fails on a ray that misses its grid, as one may after a shift: it gets a wider grid.
         shift_mm = max(math.hypot(*scenario.shift_xyz_mm) for scenario in scenarios)
         self._pad = math.ceil(2 * shift_mm / min(patient.grid.spacing_xyz_mm))
-        with quiet():
+        with running():
             placed = [self._place_spots(spot_mm, scenario) for scenario in scenarios]
         self._steering = [_merge(versions) for versions in zip(*placed, strict=True)]
         for beam in self._steering:
@@ -67,6 +68,11 @@ class PyRadPlanEngine:
             ]
         )
         self.spots = Spots(index.astype(np.int32), energy, x + 0.0, y + 0.0)  # adding 0 turns -0 into 0
+        for gantry in beams.gantry_deg[np.unique(self.spots.beam[energy > TOP_ENERGY_MEV])]:
+            monitor.notice(
+                f"The beam at gantry {gantry:g} needs the machine's highest energy, "
+                "and may not reach the far side of the target."
+            )
 
     def _place_spots(self, spot_mm: float, scenario: Scenario) -> list[dict[str, Any]]:
         # The generator takes only Hounsfield units, so a range error goes back through the table.
@@ -88,7 +94,7 @@ class PyRadPlanEngine:
 
     def influence(self, scenario: Scenario, rows: Mask | None = None) -> Influence:
         wanted = np.pad(self._inside if rows is None else self._inside & rows, self._pad)
-        with quiet():
+        with running():
             # Handing over stopping powers lets the rows be fewer than the voxels that stop protons.
             ct, cst = self._anatomy(self._stopping_power * self._inside, self._pad)
             plan = IonPlan(radiation_mode="protons", machine="Generic")
@@ -106,8 +112,8 @@ class PyRadPlanEngine:
             dij = engine.calc_dose_influence(ct, cst, validate_stf(steering))
 
         dose, let_dose = dij.physical_dose.flat[0], dij.let_dose.flat[0]
-        row = np.arange(self._grid.n_voxels, dtype=np.int32).reshape(self._grid.shape_zyx)
-        row = np.pad(row, self._pad).ravel()
+        unpadded = np.arange(self._grid.n_voxels, dtype=np.int32).reshape(self._grid.shape_zyx)
+        row = np.pad(unpadded, self._pad).ravel()
         # The two matrices have one pattern.
         shape, indices = (self._grid.n_voxels, dose.shape[1]), row[dose.indices]
         indptr = dose.indptr.astype(np.int64)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from letplan.formats.atomic import check_file
+from letplan.formats.memory import require_memory
 from letplan.model.case import Case, Patient
 from letplan.model.limits import check_size
 from letplan.model.monitor import Monitor
@@ -14,6 +15,8 @@ from letplan.sources.pyradplan import require_pyradplan
 from letplan.sources.resample import dose_grid, resample
 from letplan.sources.roles import target_names, with_roles
 from letplan.sources.scenarios import NOMINAL, Uncertainty
+
+_VOXEL_BYTES = 80  # the copies of the CT that placing spots makes
 
 
 def build(
@@ -72,5 +75,7 @@ def _read(source: Path, target: str | None, grid_mm: float, monitor: Monitor) ->
     patient = read_tg119() if names_tg119(source) else read_patient_file(source, monitor)
     names = target_names(patient, target, str(source))
     grid = dose_grid(patient.grid, grid_mm)
-    check_size(f"--grid-mm {grid_mm:g}", voxels=grid.n_voxels)
+    what = f"{source} at --grid-mm {grid_mm:g}"
+    check_size(what, voxels=grid.n_voxels)
+    require_memory(grid.n_voxels * (_VOXEL_BYTES + len(patient.structures)), what)
     return resample(with_roles(patient, names, monitor), grid), names
