@@ -12,6 +12,7 @@ from letplan.model.arrays import Floats, Mask
 from letplan.model.grid import Grid
 from letplan.model.limits import check_size
 from letplan.model.monitor import Monitor
+from letplan.model.places import fold
 
 _AIR_HU = -1000.0
 
@@ -39,15 +40,19 @@ def read_regions(workspace: Workspace, grid: Grid, monitor: Monitor) -> list[Reg
     require_memory(3 * ct_axes.n_voxels + n_rows * grid.n_voxels, f"Reading {cst.place}")
     same_grid = dose_axes.same_as(ct_axes)
     if not same_grid:
-        monitor.notice("Resampled the structures from the CT grid to the dose grid by nearest neighbour, as matRad does.")
+        monitor.notice(
+            "Resampled the structures from the CT grid to the dose grid by nearest neighbour, as matRad does."
+        )
     regions: list[Region] = []
     for row in range(n_rows):
         cells = [cst.cell(column * n_rows + row) for column in range(min(cst.shape[1], 6))]
         settings, objectives = ([cell if cell.size else None for cell in cells[4:]] + [None, None])[:2]
         name = given = cells[1].text() or f"structure {row + 1}"
-        while name.casefold() in (region.name.casefold() for region in regions):
+        while fold(name) in (fold(region.name) for region in regions):
             name = f"{name} ({row + 1})"
-            monitor.notice(f"Two structures are named '{given}': the one in row {row + 1} of cst is now '{name}'.")
+            monitor.notice(
+                f"Two structures are named '{given}': the one in row {row + 1} of cst is now '{name}'."
+            )
         cube = np.zeros(ct_axes.n_voxels, dtype=bool)
         for voxels in cells[3].cells()[:1]:
             if (largest := voxels.numbers().max(initial=0)) > cube.size:
@@ -57,7 +62,9 @@ def read_regions(workspace: Workspace, grid: Grid, monitor: Monitor) -> list[Reg
                 )
             cube[voxels.positions(cube.size)] = True
         mask = ct_axes.volume(cube) if same_grid else nearest(ct_axes.volume(cube), ct_axes, dose_axes)
-        regions.append(Region(name, cells[2].text().upper(), np.ascontiguousarray(mask), settings, objectives))
+        regions.append(
+            Region(name, cells[2].text().upper(), np.ascontiguousarray(mask), settings, objectives)
+        )
     return regions
 
 

@@ -12,7 +12,6 @@ from letplan.model.arrays import Floats, Ints, Mask
 from letplan.model.grid import Grid
 from letplan.model.limits import MAX_VOXELS, check_size
 
-
 _SLACK_MM = 1e-6
 
 

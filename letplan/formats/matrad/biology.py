@@ -30,9 +30,18 @@ class Biology:
 
 def read_biology(workspace: Workspace, pln: Value, has_let: bool) -> Biology:
     stored = (
-        pln.get("bioModel") or pln.get("bioParam") or pln.get("propOpt.bioOptimization") or pln.get("bioOptimization")
+        pln.get("bioModel")
+        or pln.get("bioParam")
+        or pln.get("propOpt.bioOptimization")
+        or pln.get("bioOptimization")
     )
-    given = "" if stored is None else stored.text() if stored.kind == "text" else stored.get_text("model") or stored.class_name
+    given = (
+        ""
+        if stored is None
+        else stored.text()
+        if stored.kind == "text"
+        else stored.get_text("model") or stored.class_name
+    )
     short = given.removeprefix("matRad_").casefold()
     model = _MODELS.get(short, short)
     quantity = pln.get_text("propOpt.quantityOpt") or (stored.get_text("quantityOpt") if stored else "")

@@ -60,7 +60,9 @@ def read_influences(
             raise doses[index].error("has no counterpart in mLETDose. Compute LET for every scenario.")
         return Influence(convert(doses[index]), let_dose=convert(let_doses[index]) if let_doses else None)
 
-    return influence(0), {name: influence(index) for name, index in _scenarios(workspace, stored, list(doses), monitor).items()}
+    return influence(0), {
+        name: influence(index) for name, index in _scenarios(workspace, stored, list(doses), monitor).items()
+    }
 
 
 def _let_doses(dij: Value, monitor: Monitor) -> dict[int, Value]:
@@ -86,7 +88,9 @@ def _refuse_signs_of_other_particles(dij: Value) -> None:
         sign = "has one bixel a ray and no LET, as for photons"
     else:
         return
-    raise dij.error(f"{sign}, and letplan plans protons only. If these are protons, add the file with pln or stf.")
+    raise dij.error(
+        f"{sign}, and letplan plans protons only. If these are protons, add the file with pln or stf."
+    )
 
 
 def _refuse_forward_calculation(workspace: Workspace, dij: Value, n_columns: int) -> None:
@@ -103,7 +107,9 @@ def _scenarios(workspace: Workspace, stored: Value, indices: list[int], monitor:
     """A name for each filled cell but the first, from its subscripts: {1,3,1} is shift3."""
     named = {}
     for index in indices[1:]:
-        subscripts = np.unravel_index(index, (*stored.shape, 1)[:2] + (int(np.prod(stored.shape[2:])),), order="F")
+        subscripts = np.unravel_index(
+            index, (*stored.shape, 1)[:2] + (int(np.prod(stored.shape[2:])),), order="F"
+        )
         name = "-".join(f"{axis}{i + 1}" for axis, i in zip(_SCENARIO_AXES, subscripts, strict=True) if i)
         if subscripts[0] and workspace.cst and _contours_move(workspace.cst, int(subscripts[0])):
             monitor.notice(f"Left out scenario {name}: its CT has other contours, and a case has one set.")

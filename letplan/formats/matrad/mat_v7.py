@@ -103,7 +103,10 @@ def _stored_variables(
             whole_bytes = 8 + struct.unpack_from(order + "I", head, 4)[0]
             require_memory(2 * whole_bytes, f"Reading {name} from {path} (files saved with -v7.3 need less)")
             file.seek(start)
-            yield name, _unpack(file.read(n_bytes), whole_bytes) if kind == _COMPRESSED else tag + file.read(n_bytes)
+            yield (
+                name,
+                _unpack(file.read(n_bytes), whole_bytes) if kind == _COMPRESSED else tag + file.read(n_bytes),
+            )
         file.seek(start + n_bytes)
 
 
@@ -160,7 +163,9 @@ def _check_matrix(body: memoryview, order: str) -> None:
         elif matrix_class in (_CELL, _FUNCTION):
             n_plain, n_nested = 3, size if matrix_class == _CELL else 1
         else:
-            n_plain = (6 if matrix_class == _SPARSE else 4) + bool(flags & _COMPLEX_FLAG and matrix_class != _TEXT)
+            n_plain = (6 if matrix_class == _SPARSE else 4) + bool(
+                flags & _COMPLEX_FLAG and matrix_class != _TEXT
+            )
             n_nested = 0
     if [kind == _MATRIX for kind, _ in parts[n_plain:]] != [True] * len(nested) or (
         len(parts) != n_plain + n_nested or len(nested) != n_nested

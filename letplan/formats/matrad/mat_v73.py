@@ -84,7 +84,11 @@ class _Stored(Value):
         with damaged_as(place, _WHAT):
             if name not in self._references and name not in self._node:
                 return None
-            return self._follow(name, index, place) if self._is_array else _Stored(self._file, self._node[name], place)
+            return (
+                self._follow(name, index, place)
+                if self._is_array
+                else _Stored(self._file, self._node[name], place)
+            )
 
     def _cell(self, index: int, place: str) -> Value:
         with damaged_as(place, _WHAT):

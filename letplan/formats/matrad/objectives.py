@@ -49,7 +49,11 @@ class Converted:
 def read_objectives(stored: Value | None) -> list[Objective]:
     """The content of a cell in the sixth column of `cst`."""
     cells = stored.cells() if stored else []
-    return [_read(cell, index) for cell in cells for index in range(cell.size if cell.kind == "struct" else min(cell.size, 1))]
+    return [
+        _read(cell, index)
+        for cell in cells
+        for index in range(cell.size if cell.kind == "struct" else min(cell.size, 1))
+    ]
 
 
 def _read(stored: Value, index: int) -> Objective:
@@ -65,7 +69,9 @@ def _read(stored: Value, index: int) -> Objective:
     else:
         old_type = stored.get_text("type", index) or "objective"
         name, sources = _OLD_TYPES.get(old_type, (old_type, ()))
-        parameters = [stored.field(each, index).number() if isinstance(each, str) else each for each in sources]
+        parameters = [
+            stored.field(each, index).number() if isinstance(each, str) else each for each in sources
+        ]
     # A constraint has no penalty, or NaN.
     penalty = None if name.startswith("MinMax") else stored.get("penalty", index)
     robustness = stored.get_text("robustness", index) or "none"
@@ -123,7 +129,9 @@ def _goals(objective: Objective) -> list[dict[str, Any]]:
             goals = [{"metric": "mean"} | _limits(low, high)]
         case "MinMaxDVH", (dose_gy, low, high) if 0 < dose_gy < math.inf and 0 <= low <= high <= 100:
             limits = _limits(low, high if high < 100 else math.inf)
-            goals = [{"metric": f"V{dose_gy:.10g}Gy"} | {key: f"{limit:.10g}%" for key, limit in limits.items()}]
+            goals = [
+                {"metric": f"V{dose_gy:.10g}Gy"} | {key: f"{limit:.10g}%" for key, limit in limits.items()}
+            ]
         case _:
             raise NotExpressible("a spec has no goal of this kind with these limits")
     return [goal for goal in goals if len(goal) > 1]

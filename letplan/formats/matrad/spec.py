@@ -15,6 +15,7 @@ from letplan.formats.matrad.workspace import Workspace
 from letplan.formats.ownership import MARK
 from letplan.model.case import Case
 from letplan.model.errors import InputError
+from letplan.model.places import fold
 
 _OPTIMISED_TYPES = ("TARGET", "OAR", "EXTERNAL")
 _ROBUST_MODES = {"STOCH": "expected", "COWC": "worst"}
@@ -29,8 +30,12 @@ class ConvertedSpec:
     def text(self) -> str:
         """The spec as a file, which carries the notices as comments."""
         printable = ("".join(c if c.isprintable() else " " for c in notice) for notice in self.notices)
-        comments = [textwrap.fill(line, 108, initial_indent="# - ", subsequent_indent="#   ") for line in printable]
-        body = yaml.safe_dump(self.content, sort_keys=False, default_flow_style=None, allow_unicode=True, width=1000)
+        comments = [
+            textwrap.fill(line, 108, initial_indent="# - ", subsequent_indent="#   ") for line in printable
+        ]
+        body = yaml.safe_dump(
+            self.content, sort_keys=False, default_flow_style=None, allow_unicode=True, width=1000
+        )
         return "\n".join([f"# {MARK}, from a matRad workspace.", *comments, body])
 
 
@@ -63,7 +68,10 @@ def convert_spec(workspace: Workspace, regions: Sequence[Region], case: Case) ->
             f"{' '.join(entries.left_out)} Give the target an objective in cst, or leave out --spec-out."
         )
     _, dose_gy, target = max(entries.prescriptions, key=lambda each: each[:2])
-    spec: dict[str, Any] = {"version": 1, "prescription": {"target": target, "dose": dose_gy, "fractions": fractions}}
+    spec: dict[str, Any] = {
+        "version": 1,
+        "prescription": {"target": target, "dose": dose_gy, "fractions": fractions},
+    }
     notices = [
         f"Took {dose_gy:g} Gy in {fractions} fractions to '{target}' as the prescription, from its objectives.",
         biology.notice,
@@ -83,10 +91,15 @@ def convert_spec(workspace: Workspace, regions: Sequence[Region], case: Case) ->
     if entries.robust_mode:
         spec["robust"] = {"mode": entries.robust_mode}
     if entries.robust_mode == "expected":
-        notices.append("Robust terms weigh all scenarios alike, where matRad weighs them by their probability.")
+        notices.append(
+            "Robust terms weigh all scenarios alike, where matRad weighs them by their probability."
+        )
     if biology.model:
         # Normalising would bring the physical dose to a prescription that is RBE-weighted.
-        spec |= {"rbe_model": {"name": biology.model, "alpha_beta": _alpha_beta_gy(regions)}, "normalize": "none"}
+        spec |= {
+            "rbe_model": {"name": biology.model, "alpha_beta": _alpha_beta_gy(regions)},
+            "normalize": "none",
+        }
     else:
         notices.append("Unlike matRad, letplan scales the plan to D95 unless you add `normalize: none`.")
     notices.append("Unlike matRad, letplan keeps a minimum spot weight unless you add `min_spot_protons: 0`.")
@@ -107,7 +120,7 @@ def _add(region: Region, regions: Sequence[Region], case: Case, entries: _Entrie
             covering.append(other.name)
             left = left & ~other.mask
     name = region.name
-    while covering and name.casefold() in (other.casefold() for other in (*case.structures, *entries.structures)):
+    while covering and fold(name) in map(fold, (*case.structures, *entries.structures)):
         name += "_clipped"
     for objective in objectives:
         what = f"{objective.name} on '{region.name}'"
@@ -136,7 +149,11 @@ def _add(region: Region, regions: Sequence[Region], case: Case, entries: _Entrie
         entries.terms += [{"structure": name} | term | robust for term in converted.terms]
         entries.goals += [{"structure": name} | goal for goal in converted.goals]
         if case.structures[region.name].role == "target":
-            asked = [(1 + (t["type"] == "l2"), t["value"]) for t in converted.terms if not t["type"].endswith("_max")]
+            asked = [
+                (1 + (t["type"] == "l2"), t["value"])
+                for t in converted.terms
+                if not t["type"].endswith("_max")
+            ]
             asked += [(0, goal["min"]) for goal in converted.goals if isinstance(goal.get("min"), float)]
             entries.prescriptions += [(rank, dose_gy, region.name) for rank, dose_gy in asked if dose_gy > 0]
 

@@ -82,4 +82,6 @@ def write_result_gui(plan: Plan, case: Case, path: str | Path) -> None:
     with Path(path).open("wb") as file:
         savemat(file, {"resultGUI": result}, do_compression=True)
         file.seek(0)
-        file.write(f"MATLAB 5.0 MAT-file. {MARK}. {DISCLAIMER.partition('.')[0]}.".encode().ljust(_TITLE_BYTES))
+        file.write(
+            f"MATLAB 5.0 MAT-file. {MARK}. {DISCLAIMER.partition('.')[0]}.".encode().ljust(_TITLE_BYTES)
+        )

@@ -65,7 +65,9 @@ def read_workspace(paths: Sequence[Path], monitor: Monitor) -> Workspace:
                 f"{path} holds none of matRad's variables {', '.join(_VARIABLES)}. "
                 "In matRad, run: save('workspace.mat', 'dij', 'cst', 'ct', 'stf', 'pln', '-v7.3')"
             )
-        monitor.notice(f"Found matRad's {', '.join(name for name in _VARIABLES if name in variables)} in {path}.")
+        monitor.notice(
+            f"Found matRad's {', '.join(name for name in _VARIABLES if name in variables)} in {path}."
+        )
     for name in _VARIABLES:
         holders = [path for path, variables in files.items() if name in variables and variables[name].size]
         if len(holders) > 1:
