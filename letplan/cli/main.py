@@ -110,4 +110,5 @@ def _terminate(number: int, frame: FrameType | None) -> None:
 def main(args: Sequence[str] | None = None) -> None:
     sys.stdout, sys.stderr = _sturdy(sys.stdout), _sturdy(sys.stderr)
     signal.signal(signal.SIGTERM, _terminate)
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")  # other packages' plugins slow down every command
     cli.main(args, prog_name="letplan")

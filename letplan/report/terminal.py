@@ -27,15 +27,16 @@ def print_plans(plans: Sequence[Plan], labels: Sequence[str] | None = None) -> N
     say(DISCLAIMER, "dim")
 
 
-def limit_text(minimum: float | None, maximum: float | None, unit: str) -> str:
+def limit_text(goal: Mapping[str, Any]) -> str:
+    minimum, maximum, unit = goal["min"], goal["max"], goal["unit"]
     if minimum is not None and maximum is not None:
         return f"{minimum:g} to {maximum:g} {unit}"
     return f">= {minimum:g} {unit}" if maximum is None else f"<= {maximum:g} {unit}"
 
 
-def goal_text(structure: str, quantity: str, metric: str, enforce: bool, robust: bool) -> str:
-    marks = [mark for mark, on in (("enforce", enforce), ("robust", robust)) if on]
-    return f"{structure} {quantity} {metric}" + (f" ({', '.join(marks)})" if marks else "")
+def goal_text(goal: Mapping[str, Any]) -> str:
+    marks = ", ".join(mark for mark in ("enforce", "robust") if goal[mark])
+    return f"{goal['structure']} {goal['quantity']} {goal['metric']}" + (f" ({marks})" if marks else "")
 
 
 def _print_table1(plans: Sequence[Plan], names: Sequence[str]) -> None:
@@ -60,8 +61,8 @@ def _print_goals(goals: Sequence[Mapping[str, Any]], title: str) -> None:
     rows = []
     for goal in goals:
         row: list[object] = [
-            goal_text(goal["structure"], goal["quantity"], goal["metric"], goal["enforce"], goal["robust"]),
-            limit_text(goal["min"], goal["max"], goal["unit"]),
+            goal_text(goal),
+            limit_text(goal),
             _number(goal["value"]),
             _verdict(goal["met"], "skipped"),
         ]

@@ -1,0 +1,33 @@
+"""How `optimize` and `evaluate` end."""
+
+from pathlib import Path
+
+from letplan.cli.options import print_json
+from letplan.model.plan import Plan
+from letplan.report.console import say
+from letplan.report.terminal import goal_text, print_plans
+
+GOAL_MISSED = 3
+
+
+def show(plan: Plan, output: Path | None, as_json: bool) -> None:
+    if as_json:
+        print_json(plan.metrics)
+    else:
+        print_plans([plan])
+    if output is not None:
+        say(f"Wrote {output}", stderr=True)
+
+
+def goal_status(plan: Plan) -> int:
+    """The exit status for --check-goals. A robust goal has to hold in its worst scenario too."""
+    goals = [goal for goal in plan.metrics["goals"] if goal["met"] is not None]
+    missed = [
+        goal for goal in goals if not goal["met"] or (goal["robust"] and goal.get("met_worst") is False)
+    ]
+    if not goals:
+        say("Note: the spec has no goals to check.", stderr=True)
+    if missed:
+        names = "; ".join(map(goal_text, missed))
+        say(f"Missed {len(missed)} of {len(goals)} goals: {names}.", stderr=True)
+    return GOAL_MISSED if missed else 0

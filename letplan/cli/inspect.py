@@ -1,0 +1,26 @@
+"""`letplan inspect`."""
+
+from pathlib import Path
+
+import click
+
+from letplan.cli import options
+
+
+@click.command("inspect")
+@click.argument("case", type=options.PATH)
+@options.config(help="Also show what each term and goal of this spec resolves to.")
+@options.overrides
+@click.option("--json", "as_json", is_flag=True, help="Print the same facts as JSON.")
+def command(case: Path, config: str | None, overrides: tuple[str, ...], as_json: bool) -> None:
+    """Check all of CASE, and show its grid, beams, spots, structures, scenarios and memory need."""
+    from letplan.report.inspection import print_inspection
+    from letplan.report.progress import ConsoleMonitor
+    from letplan.workflows.inspect import inspect
+
+    with ConsoleMonitor() as monitor:
+        facts = inspect(case, config, overrides=overrides, monitor=monitor)
+    if as_json:
+        options.print_json(facts)
+    else:
+        print_inspection(facts)

@@ -1,0 +1,106 @@
+"""`letplan optimize`."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+import click
+
+from letplan.cli import options
+from letplan.model.errors import RunError
+
+
+def _seconds(context: click.Context, parameter: click.Parameter, seconds: float | None) -> float | None:
+    if seconds is not None and not 0 < seconds < math.inf:
+        raise click.BadParameter(f"{seconds:g} is not a number of seconds above 0.")
+    return seconds
+
+
+@click.command("optimize")
+@click.argument("case", type=options.PATH)
+@options.config(help="A spec file, or the name of a packaged spec. With --from, by default that plan's spec.")
+@options.method("By default the spec's, or else icr-let.")
+@options.iterations
+@options.overrides
+@options.output("The result folder.  [default: results/CASE-METHOD]")
+@options.force
+@options.as_json
+@options.threads
+@click.option("--from", "start", type=options.PATH, metavar="PLAN", help="Start from an earlier plan.")
+@click.option(
+    "--hold",
+    metavar="P%",
+    help="With --from: lower the LET terms while doses get no worse than in that plan by more than "
+    "this share of the prescription. Implies fast-let.",
+)
+@click.option(
+    "--time-limit",
+    "time_limit_s",
+    type=float,
+    callback=_seconds,
+    metavar="SECONDS",
+    help="Stop optimising after this long, and deliver the best plan so far.",
+)
+@options.check_goals
+def command(
+    case: Path,
+    config: str | None,
+    method: str | None,
+    iterations: int | None,
+    overrides: tuple[str, ...],
+    output: Path | None,
+    force: bool,
+    as_json: bool,
+    threads: int | None,
+    start: Path | None,
+    hold: str | None,
+    time_limit_s: float | None,
+    check_goals: bool,
+) -> None:
+    """Optimise the spot weights of CASE for a spec, and write a result folder.
+
+    On Ctrl-C or SIGTERM it writes the best deliverable plan so far, which --from can go on from.
+    """
+    from letplan.cli.finish import goal_status, show
+    from letplan.report.progress import ConsoleMonitor
+    from letplan.workflows.optimize import optimize
+
+    if hold is not None and start is None:
+        raise click.UsageError("--hold needs --from PLAN, the plan whose doses are held.")
+    if config is None and start is None:
+        raise click.UsageError("Missing option '--config'. Give a spec, such as --config lung.yaml.")
+    if output is None:
+        method = method or ("fast-let" if hold is not None else _method_of_spec(config, start, overrides))
+        output = Path("results", f"{case.stem}-{method}")
+    with ConsoleMonitor(graceful=True) as monitor:
+        try:
+            plan = optimize(
+                case,
+                config,
+                method=method,
+                iterations=iterations,
+                overrides=overrides,
+                start=start,
+                hold=hold,
+                time_limit_s=time_limit_s,
+                threads=threads,
+                output=output,
+                force=force,
+                monitor=monitor,
+            )
+        except RunError as error:
+            error.exit_status = monitor.exit_status or error.exit_status
+            raise
+    show(plan, output, as_json)
+    raise click.exceptions.Exit(monitor.exit_status or (goal_status(plan) if check_goals else 0))
+
+
+def _method_of_spec(config: str | None, start: Path | None, overrides: Sequence[str]) -> str:
+    from letplan.formats.result import is_plan, read_plan
+    from letplan.formats.spec_file import load_spec
+
+    if config is not None:
+        return load_spec(config, overrides).solver.method
+    if start is None or not is_plan(start):
+        raise click.UsageError(f"{start} is no result folder or plan.h5, so it has no spec. Give --config.")
+    return load_spec(read_plan(start).spec, overrides).solver.method

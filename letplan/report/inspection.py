@@ -1,0 +1,115 @@
+"""What `letplan inspect` prints."""
+
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from letplan.model.about import DISCLAIMER
+from letplan.report.console import bytes_text, print_table, say
+from letplan.report.terminal import goal_text, limit_text
+
+Facts = Mapping[str, Any]
+
+
+def print_inspection(facts: Facts) -> None:
+    print_table(f"Case {facts['case']}", ["", ""], _summary(facts), left=2)
+    if facts["beams"]:
+        header = ["Beam", "Gantry", "Couch", "Isocentre x, y, z", "Spots", "Layers", "Energy"]
+        print_table("Beams (degrees, mm, MeV)", header, map(_beam, facts["beams"]))
+    structures = [
+        (name, s["role"], f"{s['volume_cc']:,.2f}", f"{s['voxels']:,}", f"{s['voxels_reached']:,}")
+        for name, s in facts["structures"].items()
+    ]
+    print_table("Structures", ["Name", "Role", "Volume, cc", "Voxels", "Reached by dose"], structures, left=2)
+    if facts["scenarios"]:
+        scenarios = [
+            (name, f"{s['nonzeros']:,}", f"{s['voxels_filled']:,}") for name, s in facts["scenarios"].items()
+        ]
+        print_table("Error scenarios", ["Name", "Non-zeros of A", "Voxels filled"], scenarios)
+    if facts["spec"]:
+        _print_spec(facts["spec"])
+    say(DISCLAIMER, "dim")
+
+
+def _summary(facts: Facts) -> list[tuple[str, str]]:
+    grid, memory = facts["grid"], facts["memory"]
+    shape = _joined(reversed(grid["shape_zyx"]), " x ")
+    rows = [
+        ("Grid", f"{shape} (x, y, z), {math.prod(grid['shape_zyx']):,} voxels"),
+        ("Voxel", f"{_joined(grid['spacing_xyz_mm'], ' x ')} mm"),
+        ("First voxel", f"{_joined(grid['origin_xyz_mm'], ', ')} mm"),
+        ("CT", "yes" if facts["has_ct"] else "none"),
+        ("Spots", f"{facts['spots']:,}; a weight of 1 is {facts['protons_per_unit']:g} protons"),
+    ]
+    content = {"A": "dose", "B": "LET", "C": "LET x dose"}
+    for name, matrix in facts["matrices"].items():
+        rows.append((f"{name} ({content[name]})", f"{matrix['nonzeros']:,} non-zeros, {matrix['layout']}"))
+    if len(facts["matrices"]) == 1:
+        rows.append(("LET", "none: the case serves the dose-only methods"))
+    need = f"about {bytes_text(memory['run_bytes'])} for a run; {bytes_text(memory['free_bytes'])} is free"
+    return [*rows, ("Memory", need), ("Fingerprint", facts["fingerprint"])]
+
+
+def _beam(beam: Facts) -> list[str]:
+    return [
+        _number(beam["beam"]),
+        _number(beam["gantry_deg"]),
+        _number(beam["couch_deg"]),
+        _joined(beam["isocenter_xyz_mm"], ", ", ".1f"),
+        _number(beam["spots"], ","),
+        _number(beam["layers"]),
+        _joined(beam["energy_range_mev"], " to ", ".1f"),
+    ]
+
+
+def _print_spec(spec: Facts) -> None:
+    dose = "{dose_gy:g} Gy to {target} in {fractions} fractions, RBE {rbe:g}".format(**spec["prescription"])
+    percent = spec["normalize_percent"]
+    settings = [
+        ("Prescription", dose),
+        ("Method", spec["method"]),
+        ("Normalisation", "none" if percent is None else f"D{percent:g}"),
+        ("Minimum weight", f"{spec['min_weight']:g}, which is {spec['min_spot_protons']:g} protons"),
+        ("LET floor", f"{spec['dose_floor_gy']:g} Gy"),
+        ("RBE model", spec["rbe_model"]),
+        ("Robust mode", spec["robust_mode"]),
+    ]
+    print_table("Spec", ["", ""], [row for row in settings if row[1]], left=2)
+    header = ["", "Structure", "Quantity", "Type", "Voxels", "Value", "Volume", "Weight"]
+    for key, title in (("objectives", "for every method"), ("let_objectives", "for the -let methods")):
+        if spec[key]:
+            rows = [[index, *_term(term)] for index, term in enumerate(spec[key])]
+            print_table(f"{key} ({title})", header, rows, left=4)
+    if spec["goals"]:
+        rows = [[index, *_goal(goal)] for index, goal in enumerate(spec["goals"])]
+        print_table("goals", ["", "Goal", "Taken at", "Limit"], rows, left=3)
+
+
+def _term(term: Facts) -> list[str]:
+    exponent = "" if term["a"] is None else f", a = {term['a']:g}"
+    return [
+        term["structure"],
+        term["quantity"],
+        term["type"] + exponent + (" (robust)" if term["robust"] else ""),
+        "skipped" if term["skipped"] else f"{term['voxels']:,}",
+        f"{term['value']:g} {term['unit']}",
+        "" if term["volume_percent"] is None or term["skipped"] else f"{term['volume_percent']:.4g}%",
+        f"{term['weight']:g}",
+    ]
+
+
+def _goal(goal: Facts) -> list[str]:
+    at = "skipped" if goal["skipped"] else ""
+    if goal["volume_percent"] is not None:
+        at = f"{goal['volume_percent']:.4g}% of the volume"
+    elif goal["level"] is not None and not goal["skipped"]:
+        at = f"{goal['level']:g} {goal['level_unit']}"
+    return [goal_text(goal), at, limit_text(goal)]
+
+
+def _number(value: float | None, style: str = "g") -> str:
+    return "-" if value is None else format(value, style)
+
+
+def _joined(values: Iterable[float] | None, between: str, style: str = "g") -> str:
+    return "-" if values is None else between.join(format(value, style) for value in values)

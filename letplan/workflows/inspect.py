@@ -1,0 +1,175 @@
+"""Checks a whole case, and tells what it holds and what a spec means on it."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from letplan.formats.case_file import read_case
+from letplan.formats.memory import free_bytes
+from letplan.formats.spec_file import load_spec
+from letplan.formats.tables import plain
+from letplan.kernels.blocks import read_blocks
+from letplan.kernels.fingerprint import Fingerprint
+from letplan.model.arrays import Mask
+from letplan.model.case import Case
+from letplan.model.errors import InputError
+from letplan.model.intent import Goal, Intent, Term
+from letplan.model.monitor import Monitor
+from letplan.model.resolve import resolve
+from letplan.objective.memory import run_bytes
+
+
+def inspect(
+    case: str | Path | Case,
+    config: str | Path | Mapping[str, Any] | None = None,
+    *,
+    overrides: Sequence[str] = (),
+    monitor: Monitor | None = None,
+) -> dict[str, Any]:
+    """The facts that `letplan inspect --json` prints. Every matrix entry is read and checked."""
+    monitor = monitor or Monitor()
+    if overrides and config is None:
+        raise InputError("--set changes a spec. Give one with --config.")
+    case = case if isinstance(case, Case) else read_case(case)
+    intent = None if config is None else resolve(load_spec(config, overrides), case)
+    for notice in intent.notices if intent else ():
+        monitor.notice(notice)
+    fingerprint, reached = _read_matrices(case, monitor)
+    voxels = {name: np.flatnonzero(structure.mask) for name, structure in case.structures.items()}
+    structures = {
+        name: {
+            "role": case.structures[name].role if name in case.structures else "from the spec",
+            "voxels": len(indices),
+            "volume_cc": len(indices) * case.grid.voxel_cc,
+            "voxels_reached": np.count_nonzero(reached[indices]),
+        }
+        for name, indices in {**voxels, **(intent.structures if intent else {})}.items()
+    }
+    targets = [intent.target] if intent else [name for name in voxels if structures[name]["role"] == "target"]
+    if targets and not any(structures[name]["voxels_reached"] for name in targets):
+        fault = "gets no dose from any spot" if structures[targets[0]]["voxels"] else "is empty"
+        raise InputError(
+            f"{case.label}: the target '{targets[0]}' {fault}. Check its mask against the grid and the rows of A."
+        )
+    facts = {
+        "case": case.name,
+        "fingerprint": fingerprint,
+        "grid": vars(case.grid),
+        "has_ct": case.ct_hu is not None,
+        "spots": case.n_spots,
+        "protons_per_unit": case.protons_per_unit,
+        "matrices": _matrices(case),
+        "beams": _beams(case),
+        "structures": structures,
+        "scenarios": {
+            name: {
+                "nonzeros": scenario.dose.nnz,
+                "voxels_filled": case.grid.n_voxels if scenario.filled is None else scenario.filled.sum(),
+            }
+            for name, scenario in case.scenarios.items()
+        },
+        "memory": {"run_bytes": run_bytes(case, intent), "free_bytes": free_bytes()},
+        "spec": _meaning(intent, case) if intent else None,
+    }
+    return dict(plain(facts))
+
+
+def _read_matrices(case: Case, monitor: Monitor) -> tuple[str, Mask]:
+    """The case's fingerprint, and the voxels that get dose from some spot."""
+    monitor.stage(f"Checking {case.label}")
+    fingerprint, reached = Fingerprint(case), np.zeros(case.grid.n_voxels, dtype=bool)
+    for block in read_blocks(case.influence, case.grid):
+        fingerprint.add(block)
+        reached[block.dose.indices[block.dose.data > 0]] = True
+    for name, scenario in case.scenarios.items():
+        monitor.stage(f"Checking scenario {name}")
+        for _ in read_blocks(scenario, case.grid):
+            pass
+    return fingerprint.text(), reached
+
+
+def _matrices(case: Case) -> dict[str, Any]:
+    named = {"A": case.influence.dose, "B": case.influence.let, "C": case.influence.let_dose}
+    return {
+        name: {"layout": matrix.layout, "nonzeros": matrix.nnz} for name, matrix in named.items() if matrix
+    }
+
+
+def _beams(case: Case) -> list[dict[str, Any]]:
+    """A case may have the beams' geometry, the spots' positions, both or neither."""
+    beams, spots = case.beams, case.spots
+    numbers = range(len(beams.gantry_deg)) if beams else np.unique(spots.beam).tolist() if spots else []
+    rows = []
+    for number in numbers:
+        energies = spots.energy_mev[spots.beam == number] if spots else np.empty(0)
+        row = {
+            "beam": number,
+            "gantry_deg": beams.gantry_deg[number] if beams else None,
+            "couch_deg": beams.couch_deg[number] if beams else None,
+            "isocenter_xyz_mm": beams.isocenter_xyz_mm[number] if beams else None,
+            "spots": len(energies) if spots else None,
+            "layers": len(np.unique(energies)) if spots else None,
+            "energy_range_mev": [energies.min(), energies.max()] if len(energies) else None,
+        }
+        rows.append(row)
+    return rows
+
+
+def _meaning(intent: Intent, case: Case) -> dict[str, Any]:
+    return {
+        "prescription": {
+            "target": intent.target,
+            "dose_gy": intent.prescription_gy,
+            "fractions": intent.fractions,
+            "rbe": intent.rbe,
+        },
+        "method": intent.solver.method,
+        "normalize_percent": None if intent.normalize is None else 100 * intent.normalize,
+        "min_weight": intent.min_weight,
+        "min_spot_protons": intent.min_weight * case.protons_per_unit,
+        "dose_floor_gy": intent.dose_floor_gy,
+        "rbe_model": intent.rbe_model,
+        "robust_mode": intent.robust_mode,
+        "objectives": [_term(term, intent) for term in intent.objectives],
+        "let_objectives": [_term(term, intent) for term in intent.let_objectives],
+        "goals": [_goal(goal) for goal in intent.goals],
+    }
+
+
+def _term(term: Term, intent: Intent) -> dict[str, Any]:
+    return {
+        "structure": term.structure,
+        "voxels": None if term.skipped else len(intent.structures[term.structure]),
+        "quantity": term.quantity,
+        "type": term.type,
+        "value": term.value,
+        "unit": _unit(term.quantity),
+        "volume_percent": None if term.volume is None else 100 * term.volume,
+        "a": term.a,
+        "weight": term.weight,
+        "robust": term.robust,
+        "skipped": term.skipped,
+    }
+
+
+def _goal(goal: Goal) -> dict[str, Any]:
+    return {
+        "structure": goal.structure,
+        "quantity": goal.quantity,
+        "metric": goal.metric,
+        "volume_percent": 100 * goal.at if goal.kind == "D" and not goal.skipped else None,
+        "level": goal.at if goal.kind == "V" else None,
+        "level_unit": _unit(goal.quantity) if goal.kind == "V" else None,
+        "min": goal.minimum,
+        "max": goal.maximum,
+        "unit": "%" if goal.kind == "V" else _unit(goal.quantity),
+        "enforce": goal.enforce,
+        "robust": goal.robust,
+        "skipped": goal.skipped,
+    }
+
+
+def _unit(quantity: str) -> str:
+    return "keV/um" if quantity == "let" else "Gy"
