@@ -16,5 +16,6 @@ def damaged_as(place: object, what: str) -> Iterator[None]:
     except Exception as error:
         cause = str(error).partition("\n")[0][:200] or type(error).__name__
         raise InputError(
-            f"{place} cannot be read as a {what} ({cause}). It may be damaged or cut off: save or copy it again."
+            f"{place} cannot be read as a {what} ({cause}). "
+            "It may be damaged or cut off: save or copy it again."
         ) from error

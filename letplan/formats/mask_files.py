@@ -62,7 +62,8 @@ def describe(grid: Grid) -> str:
     shape, spacing = (
         " x ".join(f"{n:g}" for n in each) for each in (grid.shape_zyx[::-1], grid.spacing_xyz_mm)
     )
-    return f"{shape} voxels (x, y, z) of {spacing} mm from ({', '.join(f'{n + 0:g}' for n in grid.origin_xyz_mm)})"
+    origin = ", ".join(f"{n + 0:g}" for n in grid.origin_xyz_mm)  # + 0 makes -0 plain
+    return f"{shape} voxels (x, y, z) of {spacing} mm from ({origin})"
 
 
 def read_mask_files(paths: Sequence[Path]) -> list[MaskFile]:
@@ -94,8 +95,8 @@ def _as_mask(path: Path, values: NDArray[Any]) -> Mask:
     inside = values[mask]
     if inside.size and (inside.min() != inside.max() or inside.min() < 0):
         raise InputError(
-            f"{path} is no mask: its values run from {values.min():g} to {values.max():g}. Save each structure "
-            "in its own file, as 0 outside and 1 inside. A CT must be named ct.nii.gz or ct.npy."
+            f"{path} is no mask: its values run from {values.min():g} to {values.max():g}. Save each "
+            "structure in its own file, as 0 outside and 1 inside. Name a CT ct.nii.gz or ct.npy."
         )
     return mask
 

@@ -89,8 +89,9 @@ def _read(path: Path, grid: Grid, monitor: Monitor) -> Any:
         with zipfile.ZipFile(path) as archive:
             if "format.npy" not in archive.namelist():
                 raise InputError(
-                    f"{path} is no sparse matrix: it holds {', '.join(archive.namelist()[:8])}. Write a matrix "
-                    "with scipy.sparse.save_npz, and a mask with numpy.save. A patient is for `letplan build`."
+                    f"{path} is no sparse matrix: it holds {', '.join(archive.namelist()[:8])}. "
+                    "Write a matrix with scipy.sparse.save_npz, and a mask with numpy.save. "
+                    "A patient is for `letplan build`."
                 )
             require_memory(2 * sum(entry.file_size for entry in archive.infolist()), f"Reading {path}")
         matrix = sparse.load_npz(path)

@@ -190,8 +190,8 @@ def _check_entries(written: Case, source: Case, monitor: Monitor) -> None:
     targets = [name for name, structure in source.structures.items() if structure.role == "target"]
     if not any(sums["d"][source.structures[name].mask.ravel()].any() for name in targets):
         raise InputError(
-            f"{source.influence.dose.label} gives the target ({', '.join(targets)}) no dose: the masks do not "
-            "fit the matrix. Check that both are of one patient, and the order and direction of the axes."
+            f"{source.influence.dose.label} gives the target ({', '.join(targets)}) no dose: the masks do "
+            "not fit the matrix. Check that both are of one patient, and the order and direction of the axes."
         )
     if "k" in sums:
         mean = sums["k"].sum() / sums["d"].sum()

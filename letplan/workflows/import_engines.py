@@ -60,8 +60,8 @@ def from_mcsquare(
     run = read_run(paths)
     header = run.nominal.header
     monitor.notice(
-        f"Found {header.n_spots} beamlets of MCsquare in {header.path}. Took their dose as eV/g a proton, and "
-        f"multiplied it by {GY_PER_UNIT:.7g} for Gy per 1e6 protons."
+        f"Found {header.n_spots} beamlets of MCsquare in {header.path}. Took their dose as eV/g a proton, "
+        f"and multiplied it by {GY_PER_UNIT:.7g} for Gy per 1e6 protons."
     )
     if "let" in run.headers[""]:
         monitor.notice(f"Took {run.headers['']['let'].path} as B, each spot's LET in keV/um.")
@@ -134,9 +134,9 @@ def _mcsquare_grid(
         return own
     if not _fits(placed, header):
         raise InputError(
-            f"The structures do not fit the matrix: {header.path} has {describe(own).partition(' from')[0]}, but "
-            f"their grid has {describe(placed)}. Give the structures of this run on its grid; an RT Structure "
-            "Set fits any grid that you place with --origin-mm."
+            f"The structures do not fit the matrix: {header.path} has "
+            f"{describe(own).partition(' from')[0]}, but their grid has {describe(placed)}. Give the "
+            "structures of this run on its grid; an RT Structure Set fits any grid placed by --origin-mm."
         )
     return placed
 
@@ -184,7 +184,7 @@ def _grid_of_masks(
     cubes = [mask for mask in masks if mask.values.ndim == 3]
     if not cubes:
         raise InputError(
-            "A SciPy matrix does not describe its grid. Add a mask as NIfTI, or as .npy of the shape (z, y, x)."
+            "A SciPy matrix does not describe its grid. Add a mask as NIfTI, or as a (z, y, x) .npy array."
         )
     if spacing_xyz_mm is None:
         raise InputError(f"{cubes[0].path} does not state its voxel size. Add it as --spacing-mm X,Y,Z.")

@@ -60,7 +60,7 @@ def read_biology(workspace: Workspace, pln: Value, has_let: bool) -> Biology:
             "LET and matRad to each spot's, so their values differ a little.",
         )
     raise pln.error(
-        f"optimises '{quantity or 'RBExDose'}' with the model '{given or 'none'}', which a spec for this case "
-        "cannot express. Set pln.bioModel = 'constRBE' and pln.propOpt.quantityOpt = 'RBExDose', "
+        f"optimises '{quantity or 'RBExDose'}' with the model '{given or 'none'}', which a spec for this "
+        "case cannot express. Set pln.bioModel = 'constRBE' and pln.propOpt.quantityOpt = 'RBExDose', "
         "or leave out --spec-out."
     )

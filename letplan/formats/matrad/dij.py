@@ -98,7 +98,7 @@ def _refuse_forward_calculation(workspace: Workspace, dij: Value, n_columns: int
     n_beams = stf.size if stf else beams.number() if beams else 1
     if n_columns <= n_beams:
         raise dij.error(
-            f"is a forward calculation: its {n_columns} column(s) hold the dose of whole beams, not of spots, "
+            f"is a forward calculation: its {n_columns} column(s) hold whole beams, not spots, "
             "so nothing can be optimised. Compute dij with matRad_calcDoseInfluence."
         )
 
@@ -107,9 +107,7 @@ def _scenarios(workspace: Workspace, stored: Value, indices: list[int], monitor:
     """A name for each filled cell but the first, from its subscripts: {1,3,1} is shift3."""
     named = {}
     for index in indices[1:]:
-        subscripts = np.unravel_index(
-            index, (*stored.shape, 1)[:2] + (int(np.prod(stored.shape[2:])),), order="F"
-        )
+        subscripts = np.unravel_index(index, (*stored.shape[:2], int(np.prod(stored.shape[2:]))), order="F")
         name = "-".join(f"{axis}{i + 1}" for axis, i in zip(_SCENARIO_AXES, subscripts, strict=True) if i)
         if subscripts[0] and workspace.cst and _contours_move(workspace.cst, int(subscripts[0])):
             monitor.notice(f"Left out scenario {name}: its CT has other contours, and a case has one set.")

@@ -20,6 +20,15 @@ HEADER_BYTES = 128
 _MATRIX, _COMPRESSED = 14, 15
 _PLAIN_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
 _CELL, _STRUCT, _OBJECT, _TEXT, _SPARSE, _FUNCTION, _OPAQUE = 1, 2, 3, 4, 5, 16, 17
+# What follows the name: plain parts, and matrices for each element. Numbers and text have one part.
+_CONTENTS = {
+    _CELL: (0, 1),
+    _STRUCT: (0, 1),
+    _OBJECT: (1, 1),
+    _SPARSE: (3, 0),
+    _FUNCTION: (0, 1),
+    _OPAQUE: (2, 1),
+}
 _COMPLEX_FLAG = 0x800
 _PEEK_BYTES = 4096  # enough for a variable's tag, flags, dimensions and name
 
@@ -76,7 +85,7 @@ def read_variables(path: Path, names: Collection[str] | None) -> dict[str, Value
         header = file.read(HEADER_BYTES)
         order = "<" if header.endswith(b"IM") else ">"
         for name, element in _stored_variables(path, file, order, names):
-            _check_matrix(memoryview(element)[8:], order)
+            _Walk(element, order).check_matrix()
             stream = io.BytesIO(header + element)
             del element
             (content,) = (value for key, value in scipy_io.loadmat(stream).items() if key[:2] != "__")
@@ -97,7 +106,7 @@ def _stored_variables(
             raise ValueError("a variable has an unknown type")
         head = file.read(min(n_bytes, _PEEK_BYTES))
         head = zlib.decompressobj().decompress(head, _PEEK_BYTES) if kind == _COMPRESSED else tag + head
-        name = _name(memoryview(head)[8:], order)
+        name = _Walk(head, order).name()
         # The variable with no name is where MATLAB keeps the content of objects.
         if name and (names is None or name in names):
             whole_bytes = 8 + struct.unpack_from(order + "I", head, 4)[0]
@@ -118,58 +127,63 @@ def _unpack(packed: bytes, n_bytes: int) -> bytes:
     return element
 
 
-def _parts(body: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
-    """The type and content of each element inside a matrix element."""
-    at = 0
-    while at < len(body):
-        kind, n_bytes = struct.unpack_from(order + "II", body, at)
+class _Walk:
+    """Steps through a variable as SciPy will. Its parser trusts types and sizes, so a wrong one
+    would crash it or exhaust the memory. Like it, this ignores the stated length of a nested
+    matrix, which Octave sometimes gets wrong.
+    """
+
+    def __init__(self, element: bytes, order: str) -> None:
+        self._bytes, self._order, self._at = memoryview(element), order, 0
+
+    def _words(self, code: str) -> tuple[int, ...]:
+        self._at += 8
+        return struct.unpack_from(self._order + code, self._bytes, self._at - 8)
+
+    def _part(self) -> memoryview:
+        kind, n_bytes = self._words("II")
         if kind >> 16:  # up to four bytes, packed into the tag
-            kind, n_bytes, start, room = kind & 0xFFFF, kind >> 16, at + 4, 4
+            kind, n_bytes, start = kind & 0xFFFF, kind >> 16, self._at - 4
         else:
-            start, room = at + 8, -(-n_bytes // 8) * 8
-        # Octave states some lengths a few bytes too long, which MATLAB lets pass.
-        if n_bytes > room or (kind != _MATRIX and (kind not in _PLAIN_TYPES or start + n_bytes > len(body))):
+            start, self._at = self._at, self._at + -(-n_bytes // 8) * 8
+        if kind not in _PLAIN_TYPES or start + n_bytes > min(self._at, len(self._bytes)):
             raise ValueError("a variable has a part of unknown type or length")
-        yield kind, body[start : start + n_bytes]
-        at = start + room
+        return self._bytes[start : start + n_bytes]
 
+    def _integers(self) -> tuple[int, ...]:
+        part = self._part()
+        return struct.unpack(f"{self._order}{len(part) // 4}i", part)
 
-def _name(body: memoryview, order: str) -> str:
-    parts = _parts(body, order)
-    if struct.unpack_from(order + "I", next(parts)[1])[0] & 0xFF != _OPAQUE:
-        next(parts)  # the dimensions
-    return bytes(next(parts)[1]).decode("latin-1")
+    def _head(self) -> tuple[int, tuple[int, ...], str]:
+        """The flags, the dimensions and the name."""
+        self._at += 8
+        flags, _ = self._words("II")
+        shape = (1, 1) if flags & 0xFF == _OPAQUE else self._integers()
+        return flags, shape, bytes(self._part()).decode("latin-1")
 
+    def name(self) -> str:
+        self._at += 8
+        return self._head()[2]
 
-def _check_matrix(body: memoryview, order: str) -> None:
-    """SciPy's parser trusts types and sizes: a wrong one would crash it or exhaust the memory."""
-    parts = list(_parts(body, order))
-    if not parts:
-        return
-    flags, _ = struct.unpack(order + "II", parts[0][1])
-    matrix_class = flags & 0xFF
-    nested = [content for kind, content in parts if kind == _MATRIX]
-    if matrix_class == _OPAQUE:
-        n_plain, n_nested = 4, 1
-    else:
-        shape = struct.unpack(f"{order}{len(parts[1][1]) // 4}i", parts[1][1])
-        size = math.prod(shape)
-        if min(shape) < 0 or len(shape) < 2 or (matrix_class != _SPARSE and size > len(body)):
+    def check_matrix(self) -> None:
+        kind, n_bytes = self._words("II")
+        if kind != _MATRIX:
+            raise ValueError("a variable's parts do not fit its dimensions")
+        if not n_bytes:
+            return
+        flags, shape, _ = self._head()
+        matrix_class, size = flags & 0xFF, math.prod(shape)
+        if len(shape) < 2 or min(shape) < 0 or (matrix_class != _SPARSE and size > len(self._bytes)):
             raise ValueError("a variable has impossible dimensions")
+        n_parts, n_matrices = _CONTENTS.get(matrix_class, (1, 0))
+        if n_matrices == 0 and matrix_class != _TEXT and flags & _COMPLEX_FLAG:
+            n_parts += 1
+        for _ in range(n_parts):
+            self._part()
         if matrix_class in (_STRUCT, _OBJECT):
-            n_plain = 5 if matrix_class == _STRUCT else 6
-            (name_bytes,) = struct.unpack(order + "i", parts[n_plain - 2][1])
-            n_nested = size * (len(parts[n_plain - 1][1]) // name_bytes)
-        elif matrix_class in (_CELL, _FUNCTION):
-            n_plain, n_nested = 3, size if matrix_class == _CELL else 1
-        else:
-            n_plain = (6 if matrix_class == _SPARSE else 4) + bool(
-                flags & _COMPLEX_FLAG and matrix_class != _TEXT
-            )
-            n_nested = 0
-    if [kind == _MATRIX for kind, _ in parts[n_plain:]] != [True] * len(nested) or (
-        len(parts) != n_plain + n_nested or len(nested) != n_nested
-    ):
-        raise ValueError("a variable's parts do not fit its dimensions")
-    for content in nested:
-        _check_matrix(content, order)
+            (name_bytes,) = self._integers()
+            if name_bytes < 1:
+                raise ValueError("a struct has field names of no length")
+            n_matrices = len(self._part()) // name_bytes
+        for _ in range(n_matrices * (1 if matrix_class == _FUNCTION else size)):
+            self.check_matrix()

@@ -1,6 +1,7 @@
 """matRad's objectives and constraints, one at a time, as a spec's terms and goals."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -96,7 +97,7 @@ def convert(objective: Objective) -> Converted:
     return Converted(terms=[{"type": kind} | reference | more for kind, more in terms])
 
 
-def _terms(objective: Objective) -> list[tuple[str, dict[str, Any]]]:
+def _terms(objective: Objective) -> Sequence[tuple[str, dict[str, Any]]]:
     match objective.name, objective.parameters:
         case "SquaredDeviation", (_,):
             return [("l2", {})]

@@ -54,7 +54,7 @@ def convert_spec(workspace: Workspace, regions: Sequence[Region], case: Case) ->
     pln = workspace.pln
     if pln is None or not regions:
         raise InputError(
-            f"{workspace.label}: --spec-out needs cst for the objectives and pln for the number of fractions. "
+            f"{workspace.label}: --spec-out needs cst (the objectives) and pln (the number of fractions). "
             "Add the file that holds them."
         )
     fractions = int(pln.field("numOfFractions").positions(_MOST_FRACTIONS, 1)[0]) + 1
@@ -73,10 +73,10 @@ def convert_spec(workspace: Workspace, regions: Sequence[Region], case: Case) ->
         "prescription": {"target": target, "dose": dose_gy, "fractions": fractions},
     }
     notices = [
-        f"Took {dose_gy:g} Gy in {fractions} fractions to '{target}' as the prescription, from its objectives.",
+        f"Took the prescription from the objectives of '{target}': {dose_gy:g} Gy in {fractions} fractions.",
         biology.notice,
-        f"Weights are matRad's penalties, so its value for the same terms is F x {(dose_gy / fractions) ** 2:.8g}, "
-        "the square of the prescribed dose of a fraction.",
+        "Weights are matRad's penalties, so its value for the same terms is "
+        f"F x {(dose_gy / fractions) ** 2:.8g}, the square of the prescribed dose of a fraction.",
     ]
     if biology.rbe != 1:
         spec["prescription"]["rbe"] = biology.rbe
@@ -141,8 +141,8 @@ def _add(region: Region, regions: Sequence[Region], case: Case, entries: _Entrie
                 entries.robust_mode, robust = mode, {"robust": True}
             else:
                 entries.left_out.append(
-                    f"Cannot express the robustness {objective.robustness} of {what}, so it is nominal: a spec "
-                    "has STOCH or COWC, one of them for all its terms."
+                    f"Cannot express the robustness {objective.robustness} of {what}, so it is nominal: "
+                    "a spec has STOCH or COWC, one of them for all its terms."
                 )
         if covering:
             entries.structures[name] = {"of": region.name, "minus": covering}

@@ -52,14 +52,14 @@ def _lone_vector(path: Path, variables: dict[str, Value]) -> Value:
     vectors = [value for value in arrays if value.size > 1] or arrays
     if len(vectors) != 1:
         raise InputError(
-            f"{path} holds {', '.join(variables) or 'no variables'}, and it is not clear which are the weights. "
-            "Save a resultGUI, or one vector named w."
+            f"{path} holds {', '.join(variables) or 'no variables'}, and it is not clear which are the "
+            "weights. Save a resultGUI, or one vector named w."
         )
     return vectors[0]
 
 
 def write_result_gui(plan: Plan, case: Case, path: str | Path) -> None:
-    """Write `resultGUI` as matRad has it: per fraction, and on the CT grid of a case that came from matRad."""
+    """Write `resultGUI` as matRad has it: per fraction, and on the CT grid if the case came from matRad."""
     from scipy.io import savemat
 
     fractions = plan.spec["prescription"]["fractions"]
