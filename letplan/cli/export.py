@@ -1,0 +1,34 @@
+"""letplan export"""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from letplan.cli import options
+
+
+@click.command("export")
+@click.argument("plan", type=options.PATH)
+@click.option("--format", required=True, metavar="FORMAT", help="One of dicom, nifti, matrad.")
+@options.output("A folder for dicom and nifti, a .mat file for matrad.", metavar="PATH", required=True)
+@options.case
+@click.option(
+    "--protons-per-mu",
+    type=options.PATH,
+    metavar="TABLE",
+    help="Columns energy_mev and protons_per_mu, for a DICOM plan in MU. By default it counts particles.",
+)
+@options.force
+def command(plan: Path, output: Path, case_path: Path | None, **settings: Any) -> None:
+    """Write a plan as DICOM, NIfTI or matRad files.
+
+    PLAN is a result folder, or the plan.h5 in it.
+    """
+    from letplan.report.console import say
+    from letplan.report.progress import ConsoleMonitor
+    from letplan.workflows.export import export
+
+    with ConsoleMonitor() as monitor:
+        export(plan, output, case=case_path, monitor=monitor, **settings)
+    say(f"Wrote {output}")

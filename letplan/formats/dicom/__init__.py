@@ -1,0 +1,1 @@
+"""DICOM in (CT, RT Structure Set, RT Ion Plan) and out (those and RT Dose)."""

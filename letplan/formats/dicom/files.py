@@ -1,0 +1,121 @@
+"""Finding and opening DICOM files, so that a damaged one ends in a message."""
+
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from letplan.formats.damage import damaged_as
+from letplan.model.arrays import Floats
+from letplan.model.errors import InputError
+
+if TYPE_CHECKING:
+    from pydicom import Dataset
+
+_UNDEFINED_LENGTH = 0xFFFFFFFF
+_LARGEST_NUMBER = 1e20  # beyond any length, angle or count of particles
+
+
+def is_dicom(path: str | Path) -> bool:
+    """Judged by content: exports often have no extension, and old ones have no preamble."""
+    if not os.path.isfile(path):
+        return False
+    try:
+        with open(path, "rb") as file:
+            head = file.read(132)
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check its permissions.") from error
+    return head[128:] == b"DICM" or (head[:2] in (b"\x08\x00", b"\x02\x00") and head[3:4] == b"\x00")
+
+
+def dicom_files(folder: Path) -> list[Path]:
+    """The DICOM files at any depth. Links are followed, each folder once."""
+    found: list[Path] = []
+    visited = set()
+    for parent, folders, names in os.walk(folder, followlinks=True):
+        real = os.path.realpath(parent)
+        if real in visited:
+            folders.clear()
+            continue
+        visited.add(real)
+        found += (path for name in names if is_dicom(path := Path(parent, name)))
+    return sorted(found)
+
+
+@contextmanager
+def opened(path: Path, *, pixels: bool = False) -> Iterator["Dataset"]:
+    """The file's data set. Use it inside the block: pydicom parses a value only when it is asked for."""
+    import pydicom
+
+    if not path.is_file():
+        raise InputError(f"There is no file {path}. Check the path.")
+    if not is_dicom(path):
+        raise InputError(f"{path} is not a DICOM file. Give the file as the planning system exported it.")
+    with damaged_as(path, "DICOM file"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # real exports break many rules that do not matter here
+        dataset = pydicom.dcmread(path, stop_before_pixels=not pixels, force=True)
+        _check_whole(dataset)
+        yield dataset
+
+
+def _check_whole(dataset: "Dataset") -> None:
+    """pydicom takes a value that the end of the file cuts short without a word."""
+    for element in dataset.values():
+        length = getattr(element, "length", 0)
+        if length not in (0, _UNDEFINED_LENGTH) and len(element.value) < length:
+            raise ValueError("the file is cut off")
+
+
+def sop_class(dataset: "Dataset") -> Any:
+    """The kind of object, as a pydicom UID."""
+    from pydicom.uid import UID
+
+    return UID(text(dataset, "SOPClassUID") or text(dataset.file_meta, "MediaStorageSOPClassUID"))
+
+
+def require_class(dataset: "Dataset", expected: Any, path: Path) -> None:
+    found = sop_class(dataset)
+    if found != expected:
+        kind, wanted = (uid.name.removesuffix(" Storage") for uid in (found, expected))
+        raise InputError(f"{path} is a DICOM {kind or 'file of no known kind'}. Give an {wanted}.")
+
+
+def text(dataset: "Dataset", keyword: str) -> str:
+    """A value as trimmed text; empty when it is absent."""
+    from pydicom.multival import MultiValue
+
+    value = dataset.get(keyword)
+    if isinstance(value, MultiValue):  # a backslash in a name
+        return "\\".join(map(str, value)).strip()
+    return "" if value is None else str(value).strip()
+
+
+def has(dataset: "Dataset", keyword: str) -> bool:
+    return keyword in dataset and not dataset[keyword].is_empty
+
+
+def numbers(dataset: "Dataset", keyword: str, count: int | None = None) -> Floats:
+    """A numeric value that must be there. Call it inside `opened`, which names the file."""
+    if not has(dataset, keyword):
+        raise ValueError(f"{keyword} is missing")
+    element = dataset[keyword]
+    value = element.value
+    if isinstance(value, bytes):  # too long for an explicit VR, so stored as UN
+        is_text = keyword == "ContourData"
+        value = value.rstrip(b"\0 ").split(b"\\") if is_text else np.frombuffer(value, "<f4")
+    values = np.array(value, dtype=float).ravel()
+    if count is not None and len(values) != count:
+        raise ValueError(f"{keyword} has {len(values)} values, not {count}")
+    if not (np.abs(values) < _LARGEST_NUMBER).all():
+        raise ValueError(f"{keyword} is not a usable number")
+    return values
+
+
+def number(dataset: "Dataset", keyword: str, default: float | None = None) -> float:
+    if default is not None and not has(dataset, keyword):
+        return default
+    return float(numbers(dataset, keyword, 1)[0])

@@ -1,0 +1,91 @@
+"""Maps as RT Dose, and a case's Hounsfield units as a CT series."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from pydicom import Dataset
+from pydicom.tag import Tag
+from pydicom.uid import CTImageStorage, RTDoseStorage, RTIonPlanStorage
+
+from letplan.formats.dicom.ct_series import AIR_HU
+from letplan.formats.dicom.study import Study, reference
+from letplan.formats.dicom.values import decimal, decimals, line
+from letplan.model.case import Case
+from letplan.model.grid import Grid
+from letplan.model.plan import Plan
+
+_TOP = 2**16 - 1
+
+
+def rt_doses(plan: Plan, study: Study, plan_uid: str) -> Iterator[tuple[str, Dataset]]:
+    """An RT Dose for each map that the plan has, with the map's name."""
+    grid = plan.grid
+    for series, (name, (units, kind, comment)) in enumerate(_meanings(plan).items(), start=2):
+        if name not in plan.maps:
+            continue
+        values = plan.maps[name].astype(float)
+        step = float(f"{values.max() / (_TOP - 1) or 1:.7g}")
+        dataset = study.new_object(RTDoseStorage, "RTDOSE", comment)
+        dataset.SeriesNumber = series
+        _set_pixels(dataset, np.rint(values / step).astype("<u2"), grid, 0)
+        dataset.NumberOfFrames = len(values)
+        dataset.FrameIncrementPointer = Tag("GridFrameOffsetVector")
+        dataset.GridFrameOffsetVector = decimals(np.arange(len(values)) * grid.spacing_xyz_mm[2])
+        dataset.DoseGridScaling = decimal(step)
+        dataset.DoseUnits, dataset.DoseType, dataset.DoseComment = units, kind, line(comment, 64)
+        dataset.DoseSummationType = "PLAN"
+        dataset.ReferencedRTPlanSequence = [reference(RTIonPlanStorage, plan_uid)]
+        yield name, dataset
+
+
+def _meanings(plan: Plan) -> dict[str, tuple[str, str, str]]:
+    """DoseUnits, DoseType and DoseComment of each map. The standard's only units are GY and RELATIVE."""
+    rbe = plan.spec["prescription"].get("rbe") or 1
+    model = (plan.spec.get("rbe_model") or {}).get("name", "")
+    return {
+        "dose": ("GY", "PHYSICAL", "Dose, physical")
+        if rbe == 1
+        else ("GY", "EFFECTIVE", f"Dose, times a constant RBE of {rbe:g}"),
+        "bio_dose": ("GY", "EFFECTIVE", "Biological dose b = d + c k"),
+        "let": ("RELATIVE", "PHYSICAL", "LET, dose-averaged, in keV/um"),
+        "rbe_dose": ("GY", "EFFECTIVE", f"Variable-RBE dose, model {model}"),
+        "dirty_dose": ("GY", "PHYSICAL", "Dirty dose: only the part of the dose above a threshold"),
+    }
+
+
+def ct_slices(case: Case, study: Study) -> Iterator[Dataset]:
+    """The case's CT on the dose grid. Without one, the body is drawn as water."""
+    hu, description = case.ct_hu, "CT on the dose grid"
+    if hu is None:
+        masks = [structure.mask for structure in case.structures.values()]
+        has_body = any(structure.role == "body" for structure in case.structures.values())
+        hu = np.where(np.any(masks, axis=0) if has_body else np.ones(case.grid.shape_zyx), 0, AIR_HU)
+        description = "No CT: the body is drawn as water"
+    for k, plane in enumerate(hu):
+        dataset = study.new_object(CTImageStorage, "CT", description, study.uid(f"ct {k}"), study.uid("ct"))
+        dataset.InstanceNumber = k + 1
+        dataset.ImageType = ["DERIVED", "SECONDARY", "AXIAL"]
+        dataset.PatientPosition = "HFS"
+        dataset.KVP = dataset.AcquisitionNumber = dataset.Laterality = None
+        dataset.RescaleIntercept, dataset.RescaleSlope, dataset.RescaleType = "0", "1", "HU"
+        dataset.WindowCenter, dataset.WindowWidth = "40", "400"
+        stored = np.rint(plane.astype(float)).clip(-(2**15), 2**15 - 1).astype("<i2")
+        _set_pixels(dataset, stored, case.grid, k)
+        yield dataset
+
+
+def _set_pixels(dataset: Dataset, stored: NDArray[Any], grid: Grid, first_slice: int) -> None:
+    (dx, dy, dz), (x, y, z) = grid.spacing_xyz_mm, grid.origin_xyz_mm
+    dataset.ImagePositionPatient = decimals((x, y, z + first_slice * dz))
+    dataset.ImageOrientationPatient = decimals((1, 0, 0, 0, 1, 0))
+    dataset.PixelSpacing = decimals((dy, dx))  # between rows, then between columns
+    dataset.SliceThickness = decimal(dz)
+    dataset.Rows, dataset.Columns = stored.shape[-2:]
+    dataset.SamplesPerPixel = 1
+    dataset.PhotometricInterpretation = "MONOCHROME2"
+    dataset.BitsAllocated = dataset.BitsStored = 8 * stored.itemsize
+    dataset.HighBit = dataset.BitsStored - 1
+    dataset.PixelRepresentation = int(stored.dtype.kind == "i")
+    dataset.add_new("PixelData", "OW", stored.tobytes())

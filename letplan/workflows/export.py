@@ -1,0 +1,114 @@
+"""Writes a plan in another program's format."""
+
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from letplan.formats.atomic import atomic_file, atomic_folder, check_file, check_folder
+from letplan.formats.result import case_of, is_plan, read_plan
+from letplan.formats.typed_table import read_table
+from letplan.kernels.fingerprint import fingerprint
+from letplan.kernels.threads import start_workers
+from letplan.model.case import Case
+from letplan.model.errors import InputError, suggest
+from letplan.model.monitor import Monitor
+from letplan.model.plan import Plan
+
+FORMATS = ("dicom", "nifti", "matrad")
+_FOLDER_KINDS = {"dicom": "DICOM export", "nifti": "NIfTI export"}
+
+
+def export(
+    plan: str | Path | Plan,
+    output: str | Path,
+    *,
+    format: str,
+    case: str | Path | Case | None = None,
+    protons_per_mu: str | Path | None = None,
+    force: bool = False,
+    monitor: Monitor | None = None,
+) -> Path:
+    """Write a plan, as `letplan export` does: a folder for dicom and nifti, a .mat file for matrad.
+
+    `case` is for one that has moved or has no file. `protons_per_mu` is a table for a DICOM plan in MU.
+    """
+    monitor, output, name = monitor or Monitor(), Path(output), format.strip().lower()
+    if name not in FORMATS:
+        raise InputError(f"There is no format '{format}'. {suggest(name, FORMATS)}")
+    if protons_per_mu is not None and name != "dicom":
+        raise InputError("--protons-per-mu is for --format dicom. Leave it out.")
+    if name == "matrad":
+        check_file(output, force)
+    else:
+        check_folder(output, force, _FOLDER_KINDS[name])
+    plan = plan if isinstance(plan, Plan) else _stored_plan(Path(plan))
+    case = case if isinstance(case, Case) else case_of(plan, case)
+    if name == "dicom":
+        from letplan.formats.dicom.export import DicomExport
+
+        write = DicomExport(plan, case, protons_per_mu).write
+    elif name == "nifti":
+        from letplan.formats.nifti import write_nifti
+
+        write = partial(write_nifti, plan, case)
+    else:
+        from letplan.formats.matrad.weights import write_result_gui
+
+        write = partial(write_result_gui, plan, case)
+
+    monitor.stage("Checking that the case is the plan's")
+    _check_own_case(plan, case)
+    if plan.interrupted:
+        monitor.notice("This plan's optimisation was interrupted.")
+    if below := plan.metrics["spots"]["below_minimum"]:
+        monitor.notice(f"Not deliverable: {below} spots are on but under min_spot_protons.")
+    monitor.stage(f"Writing {output}")
+    with (
+        atomic_file(output, force)
+        if name == "matrad"
+        else atomic_folder(output, force, _FOLDER_KINDS[name]) as new
+    ):
+        write(new)
+    return output
+
+
+def _stored_plan(path: Path) -> Plan:
+    if path.name == "spots.csv" and path.with_name("plan.h5").is_file():
+        return _plan_of_spots(path)
+    if path.exists() and not is_plan(path):
+        raise InputError(
+            f"{path} is no result folder or plan.h5, so it has no dose to export. "
+            "For bare weights, first run: letplan evaluate CASE WEIGHTS --config SPEC -o DIR"
+        )
+    return read_plan(path)
+
+
+def _plan_of_spots(path: Path) -> Plan:
+    """The plan beside a spots.csv, unless somebody has changed the weights there."""
+    plan = read_plan(path.parent)
+    table = read_table(path, ("weight",))
+    column = table.find("weight")
+    weights = np.zeros(0) if column is None else table.column(column)
+    if weights.shape != plan.weights.shape or not np.allclose(weights, plan.weights, rtol=1e-6, atol=0):
+        raise InputError(
+            f"{path} does not hold the weights of the plan.h5 beside it. Export {path.parent}, or first run: "
+            f"letplan evaluate CASE {path} --config SPEC -o DIR"
+        )
+    return plan
+
+
+def _check_own_case(plan: Plan, case: Case) -> None:
+    with start_workers(None) as workers:
+        if fingerprint(case, workers) != plan.case_fingerprint:
+            raise InputError(
+                f"{case.label} is not the case that the plan was made for: their fingerprints differ. "
+                "Name the plan's own case with --case, or evaluate the plan on this one and export that result."
+            )
+    if plan.spots is not None and case.spots is not None:
+        # The fingerprint leaves out the table of spots, which an RT Ion Plan is made of.
+        for column, values in vars(plan.spots).items():
+            if not np.allclose(values, getattr(case.spots, column), rtol=0, atol=1e-3):
+                raise InputError(
+                    f"{case.label} has other spots/{column} than the plan. Name the plan's own case with --case."
+                )
