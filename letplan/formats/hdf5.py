@@ -1,5 +1,7 @@
 """Reading HDF5 as other programs write it, with every fault turned into a message."""
 
+import re
+import struct
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
@@ -13,6 +15,9 @@ from letplan.formats.text import check_readable
 from letplan.model.arrays import Floats, Ints
 from letplan.model.errors import InputError
 
+_HEAP_ENTRY = struct.Struct("<H6xQ")  # index and size; index 0 is the free space
+_PLAIN_TYPES = (h5py.h5t.INTEGER, h5py.h5t.FLOAT, h5py.h5t.STRING, h5py.h5t.ENUM, h5py.h5t.ARRAY)
+
 
 def reading(label: str) -> AbstractContextManager[None]:
     """Report what goes wrong inside as damage to the file."""
@@ -25,6 +30,7 @@ def open_file(path: Path, what: str) -> h5py.File:
     with reading(str(path)):
         if not h5py.is_hdf5(path):
             raise InputError(f"{path} is not a letplan {what}: it is not an HDF5 file.")
+        _check_string_heaps(path)
         try:
             file = h5py.File(path, "r")
         except BlockingIOError as error:
@@ -38,6 +44,20 @@ def open_file(path: Path, what: str) -> h5py.File:
             f"{path}: {decode(external)} is an external link. Copy the data into the file itself."
         )
     return file
+
+
+def _check_string_heaps(path: Path) -> None:
+    """HDF5 loops for ever on a heap whose sizes lead to an entry of no length. Most heaps lie early."""
+    with path.open("rb") as file:
+        head = file.read(2**20)
+    for heap in re.finditer(b"GCOL\x01\0\0\0(.{8})", head, re.DOTALL):
+        position, end = heap.end(), heap.start() + int.from_bytes(heap[1], "little")
+        while position + _HEAP_ENTRY.size <= end <= len(head):
+            index, size = _HEAP_ENTRY.unpack_from(head, position)
+            step = _HEAP_ENTRY.size + (size + 7) // 8 * 8 if index else size
+            if not 0 < step < 2**63:
+                raise ValueError(f"broken strings at byte {position}")
+            position += step
 
 
 def decode(value: bytes | str) -> str:
@@ -125,6 +145,9 @@ class Node:
     def _attribute(self, key: str) -> NDArray[Any]:
         if key not in self.item.attrs:
             raise self.fail(f"has no attribute '{key}'. Add it to the file.")
+        # Reading a damaged variable-length type crashes the library.
+        if self.item.attrs.get_id(key).get_type().get_class() not in _PLAIN_TYPES:
+            raise self.fail(f"attribute '{key}' is neither text nor numbers. Write it again.")
         value = self.item.attrs[key]
         return np.asarray("" if isinstance(value, h5py.Empty) else value).reshape(-1)
 

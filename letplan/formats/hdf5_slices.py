@@ -15,6 +15,7 @@ from letplan.model.errors import InputError
 from letplan.model.matrix import Sliceable
 
 _DEFAULT_CHUNK_CACHE_BYTES = 2**20
+_CUT_OFF = "the file is cut off. Copy or write it again."
 
 
 class RawFile:
@@ -42,18 +43,17 @@ class _Direct:
 
     def __getitem__(self, span: slice, /) -> NDArray[Any]:
         start, stop, _ = span.indices(self._size)
-        values = np.empty(max(stop - start, 0), self._stored)
-        position = self._offset + start * values.itemsize
-        try:
-            done = os.preadv(self._raw.descriptor, [values], position)
-            while done < values.nbytes:  # one call gives 2 GB at most
-                more = os.preadv(self._raw.descriptor, [values.view(np.uint8)[done:]], position + done)
-                if not more:
-                    raise InputError(f"{self._label}: the file is cut off. Copy or write it again.")
-                done += more
-        except (OSError, OverflowError) as error:
-            raise InputError(f"{self._label} cannot be read ({error}). Copy the file again.") from error
-        return values.astype(self._dtype, copy=False)
+        raw = np.empty(max(stop - start, 0) * self._stored.itemsize, np.uint8)
+        position, done = self._offset + start * self._stored.itemsize, 0
+        while done < raw.size:  # one call gives 2 GB at most
+            try:
+                count = os.preadv(self._raw.descriptor, [raw.data[done:]], position + done)
+            except OSError as error:
+                raise InputError(f"{self._label} cannot be read ({error}). Copy the file again.") from error
+            if not count:
+                raise InputError(f"{self._label}: {_CUT_OFF}")
+            done += count
+        return raw.view(self._stored).astype(self._dtype, copy=False)
 
 
 class _ThroughLibrary:
@@ -125,7 +125,7 @@ def lazy_slices(node: Node, raw: RawFile, *, whole: bool = False) -> Sliceable:
     if plain:
         offset = dataset.id.get_offset()
         if offset is None or offset + dataset.nbytes > os.fstat(raw.descriptor).st_size:
-            raise InputError(f"{node.label}: the file is cut off. Copy or write it again.")
+            raise InputError(f"{node.label}: {_CUT_OFF}")
         values = _Direct(node, raw, offset)
     else:
         values = _ThroughLibrary(node)

@@ -73,4 +73,12 @@ def _decode(raw: bytearray, path: Path) -> str:
             raise InputError(
                 f"{path} is not plain text, or is cut off at byte {error.start}. Save it as text, in UTF-8."
             ) from error
-        return raw.decode("cp1252", errors="replace")
+        return "".join(map(_decode_line, raw.splitlines(keepends=True)))
+
+
+def _decode_line(line: bytearray) -> str:
+    """Line by line, for one remark typed in another editor must not garble the rest."""
+    try:
+        return line.decode()
+    except UnicodeDecodeError:
+        return line.decode("cp1252", errors="replace")

@@ -51,7 +51,8 @@ class Table:
     def number(self, row: int, column: int) -> float:
         text = self.rows[row][column]
         if not _NUMBER.fullmatch(text):
-            where = f"column '{self.header[column]}'" if self.header else f"column {column + 1}"
+            named = self.width > 1 and self.header and self.header[column]
+            where = f"column '{named}'" if named else f"column {column + 1}"
             raise InputError(f"{self.place(row)}: {where} needs a number, but {_quote(text)}.")
         try:
             value = parse_number(self._without_doubt(text))
@@ -110,7 +111,7 @@ def read_table(path: str | Path, headings: Collection[str] = (), *, one_column: 
     for n, line in lines:
         comment = line.lstrip().startswith("#") and not re.match(r"\s*#[A-Z/0]+[!?A]", line)  # not #DIV/0!
         cells = _split(line.lstrip("# ") if comment else line, separator, f"{label}, line {n}")
-        if not comment and (body or _is_data(cells)):
+        if not comment and (body or _is_data(cells, above[-1] if above else [], headings)):
             body.append((n, cells))
         elif not body:
             above.append([heading(cell) for cell in cells])
@@ -130,9 +131,11 @@ def _without_remark(line: str) -> str:
     return line if line.lstrip().startswith("#") else line.replace("\u2212", "-").partition(" # ")[0]
 
 
-def _is_data(cells: list[str]) -> bool:
-    filled = [cell for cell in cells if cell]
-    return 2 * sum(bool(_NUMBER.fullmatch(cell)) for cell in filled) > len(filled)
+def _is_data(cells: list[str], above: list[str], headings: Collection[str]) -> bool:
+    """Mostly numbers, unlike `Fractions;30`; or any number right under the header."""
+    numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
+    under_header = sum(map(bool, above)) > 1 and bool(set(above) & set(headings))
+    return numbers > 0 if under_header else 2 * numbers > sum(map(bool, cells))
 
 
 def _separator(lines: list[str], one_column: bool) -> str:
@@ -173,8 +176,8 @@ def _rectangle(label: str, header: list[str], body: list[tuple[int, list[str]]],
         # A short row has lost a cell or a long one has gained one, so that its values may have moved.
         if min(len(cells), used[-1] + 1) != min(len(first), used[-1] + 1):
             raise InputError(
-                f"{label}, line {n}: the row has {len(cells)} values, but line {first_line} has {len(first)}. "
-                "Give every row the same columns, and remove what is no part of the table."
+                f"{label}, line {n}: the row has {len(cells)} values, but line {first_line} has "
+                f"{len(first)}. Give every row the same columns, and remove what is no part of the table."
             )
     named = max((index + 1 for index, name in enumerate(header) if name), default=0)
     if named > 1 and named <= used[-1] and separator == ",":
@@ -182,10 +185,11 @@ def _rectangle(label: str, header: list[str], body: list[tuple[int, list[str]]],
             f"{label}, line {first_line}: the row has more values than the header has columns. "
             "With decimal commas, part the columns by semicolons."
         )
-    fits = named == width if separator == " " else named > used[-1]
+    if separator == " " and named != width:  # a title, or headings with spaces in them
+        header = []
     return Table(
         label,
-        [header[index] for index in used] if fits else [],
+        [header[index] if index < named else "" for index in used] if header else [],
         [[cells[index] for index in used] for _, cells in body],
         [n for n, _ in body],
     )

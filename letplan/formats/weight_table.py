@@ -13,7 +13,7 @@ from letplan.model.errors import InputError
 from letplan.model.monitor import Monitor
 
 _WEIGHT = ("weight", "weights", "w")
-_INDEX = ("index", "spot")
+_INDEX = ("index", "idx", "spot", "spot_index", "spot_id", "id")
 _SPOT_TOLERANCE = 0.051  # MeV and mm: a spreadsheet saves what it shows, often one or two decimals
 _PROTONS_TOLERANCE = 0.01  # as in 5.12E+06
 
@@ -30,6 +30,8 @@ def read_weight_table(path: Path, case: Case, monitor: Monitor) -> Floats:
         weights = table.column(column)
     elif protons is not None:
         weights = table.column(protons) / case.protons_per_unit
+    elif table.find("mu", "monitor_units") is not None:
+        raise InputError(f"{path} holds monitor units. Give a column 'weight' or 'protons'.")
     elif table.width == 1:
         weights = table.column(0)
     else:
@@ -37,7 +39,7 @@ def read_weight_table(path: Path, case: Case, monitor: Monitor) -> Floats:
             f"{table.place(0)}: the table has {table.width} columns, and none is headed 'weight'. "
             "Head that column so, or keep it alone."
         )
-    check_weights(weights, table.label, case, table.place)
+    check_weights(weights, f"{table.label} (lines {table.lines[0]} to {table.lines[-1]})", case, table.place)
     if table.width == 1:
         _refuse_numbered_lines(table)
     order = _rows_by_spot(table, case)
@@ -64,8 +66,8 @@ def _refuse_numbered_lines(table: Table) -> None:
     before = [row[0].partition(",")[0] for row in table.rows if "," in row[0]]
     if len(before) > 2 and before in ([str(n + start) for n in range(len(table.rows))] for start in (0, 1)):
         raise InputError(
-            f"{table.place(0)}: '{table.rows[0][0]}' is ambiguous: an index and a weight, or a decimal comma. "
-            "Put the header index,weight above it, or write decimal points."
+            f"{table.place(0)}: '{table.rows[0][0]}' is ambiguous: an index and a weight, or a decimal "
+            "comma. Put the header index,weight above it, or write decimal points."
         )
 
 
@@ -73,6 +75,8 @@ def _rows_by_spot(table: Table, case: Case) -> Ints:
     """The row of each spot, for a spreadsheet may have sorted them."""
     given, own = _spot_columns(table, case)
     index = table.find(*_INDEX)
+    if index is None and table.header[:1] == [""] and table.width > 1:  # as pandas and R write theirs
+        index = 0
     order = np.arange(len(table.rows)) if index is None else _rows_by_index(table, index)
     if index is None and len(given) == 4 and np.abs(given - own).max() > _SPOT_TOLERANCE:
         order[np.lexsort(own)] = np.lexsort(given)
@@ -83,9 +87,9 @@ def _rows_by_spot(table: Table, case: Case) -> Ints:
             ", ".join(f"{v:g}" for v in values) for values in (given[:, order[spot]], own[:, spot])
         )
         raise InputError(
-            f"{table.place(order[spot])}: the beam, energy and position ({theirs}) do not match those of spot "
-            f"{spot} in {case.label} ({ours}). The plan was made for another case, or its columns were sorted "
-            "apart. To use the weights all the same, keep only the columns index and weight."
+            f"{table.place(order[spot])}: the beam, energy and position ({theirs}) do not match those of "
+            f"spot {spot} in {case.label} ({ours}). The plan was made for another case, or its columns were "
+            "sorted apart. To use the weights all the same, keep only the columns index and weight."
         )
     return order
 

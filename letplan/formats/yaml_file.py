@@ -71,6 +71,10 @@ def _parse(text: str, label: str) -> tuple[Any, Places]:
     except yaml.MarkedYAMLError as error:
         lines = text.rstrip().split("\n")
         line = min(error.problem_mark.line + 1, len(lines)) if error.problem_mark else 1
+        if "nesting depth" in str(
+            error.problem
+        ):  # newer libyaml looks ahead, and so meets its own limit first
+            raise InputError(f"{label}, line {line}: {_TOO_DEEP}") from None
         start = error.context_mark.line + 1 if error.context_mark else line
         context = f" {error.context} that starts on line {start}" if start < line else ""
         raise InputError(

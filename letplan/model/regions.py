@@ -16,7 +16,7 @@ from letplan.model.places import Keys, fold
 from letplan.model.spec import Spec
 
 BODY = "Body"
-_CODE_PAGES = ("cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp850", "mac_roman")
+_CODE_PAGES = ("cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp932", "gbk", "cp850", "mac_roman")
 
 
 class MissingStructure(InputError):
