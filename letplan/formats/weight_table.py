@@ -21,7 +21,8 @@ _PROTONS_TOLERANCE = 0.01  # as in 5.12E+06
 def read_weight_table(path: Path, case: Case, monitor: Monitor) -> Floats:
     table = read_table(path, (*_WEIGHT, "protons"), one_column=True)
     column, protons = table.find(*_WEIGHT), table.find("protons")
-    if len(table.rows) == 1 and (column is None or table.width == case.n_spots):
+    has_columns = (column, protons) != (None, None) and any(table.header[1:])
+    if len(table.rows) == 1 and table.width > 1 and not has_columns:
         labelled = table.rows[0][0][:1].isalpha() and table.width == case.n_spots + 1
         weights = np.array([table.number(0, index) for index in range(labelled, table.width)])
         check_weights(weights, table.label, case, lambda index: f"{table.place(0)}, value {index + 1}")

@@ -118,7 +118,7 @@ class _Resolver:
                     keys,
                     f"this is robust, but {outside:,} voxels of '{region.name}' lie outside the rows "
                     f"filled in scenario '{name}' of {self.case.label}. Remove `robust: true` here, or make "
-                    "the case again with those rows.",
+                    "the case again with --all-rows.",
                 )
         return region
 

@@ -104,6 +104,7 @@ def test_a_comma_in_every_line(read):
         (SPOTS.replace("\n3,", "\n9,"), "line 5: the index 9 is not that of a spot"),
         (SPOTS.replace("3,1,100.0", "3,1,101.0"), "line 5: .* do not match those of spot 3"),
         (SPOTS[:-18], "line 7: the row has"),
+        (lines(HEADER.removesuffix(",protons"), "0,0,100,0,0,5"), "has 1 weights"),
         ("weight\n", "no row of numbers"),
         (b"\x89PNG\r\n\x1a\n\0\0", "not plain text|no row of numbers"),
     ],
