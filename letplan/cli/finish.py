@@ -20,11 +20,9 @@ def show(plan: Plan, output: Path | None, as_json: bool) -> None:
 
 
 def goal_status(plan: Plan) -> int:
-    """The exit status for --check-goals. A robust goal has to hold in its worst scenario too."""
+    """The exit status for --check-goals. A skipped goal is not missed."""
     goals = [goal for goal in plan.metrics["goals"] if goal["met"] is not None]
-    missed = [
-        goal for goal in goals if not goal["met"] or (goal["robust"] and goal.get("met_worst") is False)
-    ]
+    missed = [goal for goal in goals if not goal["met"]]
     if not goals:
         say("Note: the spec has no goals to check.", stderr=True)
     if missed:

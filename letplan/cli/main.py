@@ -14,6 +14,7 @@ import click
 
 from letplan.model.about import DISCLAIMER, __version__
 from letplan.model.errors import LetplanError, suggest
+from letplan.report.console import printable
 
 # The summaries stand here so that `letplan --help` imports none of the commands.
 COMMANDS = {
@@ -66,11 +67,15 @@ class _Letplan(click.Group):
         except MemoryError:
             _fail("Error: Out of memory. `letplan inspect CASE` shows how much a run needs.", 1)
         except OSError as error:
-            _fail(f"Error: {error}", 1)
+            _fail(_described(error), 1)
+
+
+def _described(error: OSError) -> str:
+    return f"Error: {error.filename}: {error.strerror}." if error.filename else f"Error: {error}"
 
 
 def _fail(message: str, status: int) -> NoReturn:
-    click.echo(message, err=True)
+    click.echo(printable(message), err=True)
     raise click.exceptions.Exit(status)
 
 
@@ -83,11 +88,17 @@ def cli() -> None:
 class _Pipe(io.FileIO):
     """Drops output once its reader has gone (`| head`), so that the run still ends and writes its result."""
 
+    failed = False
+
     def write(self, data: Any, /) -> int:
         try:
-            return super().write(data)
-        except BrokenPipeError:
-            return len(data)
+            return len(data) if self.failed else super().write(data)
+        except OSError as error:
+            self.failed = True
+            # A log on a full disk is no reason to stop, but cut-off metrics must not pass for whole.
+            if isinstance(error, BrokenPipeError) or self.fileno() == 2:
+                return len(data)
+            raise OSError(error.errno, error.strerror, "standard output") from None
 
 
 def _sturdy(stream: Any) -> Any:
@@ -111,4 +122,7 @@ def main(args: Sequence[str] | None = None) -> None:
     sys.stdout, sys.stderr = _sturdy(sys.stdout), _sturdy(sys.stderr)
     signal.signal(signal.SIGTERM, _terminate)
     os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "1")  # other packages' plugins slow down every command
-    cli.main(args, prog_name="letplan")
+    try:
+        cli.main(args, prog_name="letplan")
+    except OSError as error:  # while printing the help
+        sys.exit(_described(error))

@@ -63,13 +63,20 @@ def reserve_folder(path: str | Path, force: bool, kind: str = "output") -> Itera
 @contextmanager
 def atomic_file(path: str | Path, force: bool) -> Iterator[Path]:
     """Gives a path of the same name to write, which becomes `path` if the block ends well."""
-    target = _absolute(path)
     check_file(path, force)
-    with locked(target), _writing(path), _staged(target) as staging:
+    with replacing(path) as new:
+        yield new
+        check_file(path, force)
+
+
+@contextmanager
+def replacing(path: str | Path) -> Iterator[Path]:
+    """`atomic_file` for a file that the caller knows to be ours."""
+    target = _absolute(path)
+    with _writing(path), _staged(target) as staging:
         new = staging / Path(path).name
         yield new
         _flush(new)
-        check_file(path, force)
         os.replace(new, target)
 
 
@@ -166,14 +173,15 @@ def _writing(path: str | Path) -> Iterator[None]:
 @contextmanager
 def _staged(target: Path) -> Iterator[Path]:
     prefix = beside(target, "new-").name
-    for entry in target.parent.iterdir():
-        if entry.name.startswith(prefix):  # left by a killed run, since we hold the lock
-            shutil.rmtree(entry, ignore_errors=True)
-    staging = Path(tempfile.mkdtemp(prefix=prefix, dir=target.parent))
-    try:
-        yield staging
-    finally:
-        shutil.rmtree(staging, ignore_errors=True)
+    with locked(target) as alone:
+        for entry in target.parent.iterdir():
+            if alone and entry.name.startswith(prefix):  # left by a killed run
+                shutil.rmtree(entry, ignore_errors=True)
+        staging = Path(tempfile.mkdtemp(prefix=prefix, dir=target.parent))
+        try:
+            yield staging
+        finally:
+            shutil.rmtree(staging, ignore_errors=True)
 
 
 def _flush(file: Path) -> None:

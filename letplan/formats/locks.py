@@ -4,13 +4,14 @@ import errno
 import os
 import sys
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from letplan.model.errors import InputError
 
-_held: dict[Path, int] = {}  # by which thread, so that a run may lock again to write
+_held: dict[tuple[Path, int], bool] = {}  # by path and thread, so that a run may lock again to write
 
 
 def beside(path: Path, purpose: str) -> Path:
@@ -19,20 +20,23 @@ def beside(path: Path, purpose: str) -> Path:
 
 
 @contextmanager
-def locked(path: Path) -> Iterator[None]:
-    """Keeps other runs from the absolute `path`. Parent folders made for it go again if left empty."""
-    if _held.get(path) == threading.get_ident():
-        yield
+def locked(path: Path, wait: bool = False) -> Iterator[bool]:
+    """Keeps other runs from the absolute `path`. Parent folders made for it go again if left empty.
+
+    Gives False on a file system that has no locks, as some clusters' do not.
+    """
+    holder = (path, threading.get_ident())
+    if holder in _held:
+        yield _held[holder]
         return
     new_parents = [parent for parent in path.parents if not os.path.lexists(parent)]
     lock = beside(path, "lock")
     try:
-        descriptor = _acquire(lock, path)
-        _held[path] = threading.get_ident()
+        descriptor, _held[holder] = _acquire(lock, path, wait)
         try:
-            yield
+            yield _held[holder]
         finally:
-            del _held[path]
+            del _held[holder]
             _release(lock, descriptor)
     finally:
         for parent in new_parents:
@@ -40,31 +44,38 @@ def locked(path: Path) -> Iterator[None]:
                 parent.rmdir()
 
 
-def _acquire(lock: Path, path: Path) -> int:
+def _acquire(lock: Path, path: Path, wait: bool) -> tuple[int, bool]:
     # A run that is just ending may remove the lock file, or its folder, under us.
-    for _ in range(10):
+    vanished = 0
+    while vanished < 10:
         try:
             lock.parent.mkdir(parents=True, exist_ok=True)
             descriptor = os.open(lock, os.O_RDWR | os.O_CREAT, 0o666)
         except FileNotFoundError:
+            vanished += 1
             continue
         except OSError as error:
             raise InputError(
                 f"Cannot write {path}: {error.strerror} ({lock.parent}). Choose another place with -o."
             ) from error
-        if not _try_lock(descriptor):
+        taken = _try_lock(descriptor)
+        if taken is False:
             os.close(descriptor)
+            if wait:
+                time.sleep(0.05)
+                continue
             raise InputError(
                 f"Another letplan run is writing {path}. Wait for it to end, or choose another place with -o."
             )
         with suppress(FileNotFoundError):
             if os.path.samestat(os.fstat(descriptor), os.stat(lock)):
-                return descriptor
+                return descriptor, taken is not None
         os.close(descriptor)
     raise InputError(f"Cannot write {path}: no file can be made in {lock.parent}. Choose another place.")
 
 
-def _try_lock(descriptor: int) -> bool:
+def _try_lock(descriptor: int) -> bool | None:
+    """None if there are no locks here."""
     try:
         if sys.platform == "win32":
             import msvcrt
@@ -75,8 +86,7 @@ def _try_lock(descriptor: int) -> bool:
 
             fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except OSError as error:
-        # Some cluster file systems have no locks. Outputs still cannot mix: each is renamed into place whole.
-        return error.errno not in (errno.EAGAIN, errno.EACCES)
+        return False if error.errno in (errno.EAGAIN, errno.EACCES) else None
     return True
 
 

@@ -4,6 +4,7 @@ import json
 import os
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 MARK = "Written by letplan"  # near the start of each single file that is not HDF5
 MANIFEST = ".letplan-files.json"
@@ -28,11 +29,11 @@ def is_our_file(path: Path) -> bool:
 
 
 def output_in(folder: Path) -> Output | None:
-    manifest = _json_object(folder / MANIFEST)
+    manifest = json_object_in(folder / MANIFEST)
     if isinstance(manifest.get("kind"), str) and isinstance(manifest.get("files"), list):
         return Output(manifest["kind"], (*map(str, manifest["files"]), MANIFEST))
     # Either of two files identifies a result, so that a damaged one can be replaced.
-    scored = {"F_optimized", "normalization_factor"} <= _json_object(folder / "metrics.json").keys()
+    scored = {"F_optimized", "normalization_factor"} <= json_object_in(folder / "metrics.json").keys()
     if scored or _hdf5_format(folder / "plan.h5") == "letplan-plan":
         return Output(RESULT, RESULT_FILES)
     return None
@@ -56,7 +57,8 @@ def files_in(folder: Path) -> list[str]:
     return found
 
 
-def _json_object(path: Path) -> dict[str, object]:
+def json_object_in(path: Path) -> dict[str, Any]:
+    """Empty if the file is missing or holds anything else."""
     try:
         content = json.loads(path.read_bytes()) if os.path.isfile(path) else None
     except (OSError, ValueError, RecursionError):

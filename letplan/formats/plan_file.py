@@ -4,19 +4,21 @@ import io
 import json
 import os
 from contextlib import suppress
-from dataclasses import asdict, fields
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 
+from letplan.formats.case_anatomy import read_grid, read_spots
+from letplan.formats.hdf5 import Node, open_file, reading
+from letplan.formats.memory import require_memory
 from letplan.formats.tables import json_text
 from letplan.model.about import DISCLAIMER
 from letplan.model.arrays import Floats
-from letplan.model.case import Spots
-from letplan.model.errors import InputError
 from letplan.model.grid import Grid
+from letplan.model.limits import check_size
 from letplan.model.methods import METHODS
 from letplan.model.plan import Plan
 
@@ -33,6 +35,7 @@ def plan_bytes(plan: Plan, folder: Path) -> memoryview:
             version=VERSION,
             method=plan.method or "",
             spec=json_text(plan.spec),
+            metrics=json_text(plan.metrics),
             case_fingerprint=plan.case_fingerprint,
             program_version=plan.program_version,
             protons_per_unit=plan.protons_per_unit,
@@ -40,8 +43,9 @@ def plan_bytes(plan: Plan, folder: Path) -> memoryview:
             disclaimer=DISCLAIMER,
         )
         file.attrs.update(_case_paths(plan.case_path, folder))
+        if plan.case_path is not None and os.path.isfile(plan.case_path):
+            file.attrs["case_bytes"] = os.path.getsize(plan.case_path)
         file.create_group("grid").attrs.update(asdict(plan.grid))
-        file["metrics"] = json_text(plan.metrics)
         file["weights"] = np.asarray(plan.weights, dtype=np.float64)
         file["weights_optimized"] = np.asarray(plan.weights_optimized, dtype=np.float64)
         for name, values in plan.maps.items():
@@ -55,100 +59,59 @@ def plan_bytes(plan: Plan, folder: Path) -> memoryview:
 
 
 def read_plan_file(path: Path) -> Plan:
-    try:
-        with h5py.File(path, "r", locking=False) as file:
-            _check_format(file, path)
-            return _read(file, path)
-    except PermissionError as error:
-        raise InputError(f"Cannot read {path}: permission denied.") from error
-    except (OSError, LookupError, ValueError, TypeError, RuntimeError, OverflowError) as error:
-        reason = error.args[0] if isinstance(error, KeyError) else error
-        raise InputError(
-            f"{path} is damaged or is no letplan plan: {reason}. Copy or compute the result again."
-        ) from error
+    with open_file(path, "plan") as file, reading(str(path)):
+        root = Node(file, str(path))
+        root.check_format(FORMAT, VERSION, "Give a result folder, or the plan.h5 in it.")
+        return _read(root, path)
 
 
-def _check_format(file: h5py.File, path: Path) -> None:
-    found = _text(file, "format") if "format" in file.attrs else None
-    if found != FORMAT:
-        what = "a case, not a plan" if found == "letplan-case" else "not a letplan plan"
-        raise InputError(f"{path} is {what}. Give a result folder, or the plan.h5 in it.")
-    version = _scalar(file, "version")
-    if float(version) > VERSION:
-        raise InputError(
-            f"{path} is a plan of format version {version}, and this letplan reads version {VERSION}. "
-            "Upgrade letplan to open it."
-        )
-    if float(version) != VERSION:
-        raise ValueError(f"there is no format version {version}")
-
-
-def _read(file: h5py.File, path: Path) -> Plan:
-    grid = _read_grid(file["grid"].attrs)
-    weights = _weights(file, "weights", (file["weights"].size,))
-    method = _text(file, "method") or None
+def _read(root: Node, path: Path) -> Plan:
+    grid = read_grid(root.child("grid"))
+    n_spots = root.child("weights").length()
+    check_size(root.label, spots=n_spots)
+    method = root.text("method") or None
     if method not in (None, *METHODS):
-        raise ValueError(f"its method '{method}' is unknown")
-    names = [name for name in file if name == "dose" or getattr(file[name], "ndim", 0) == 3]
-    if "dose" not in names:
-        raise ValueError("it has no 'dose'")
-    spots = None
-    if "spots" in file:
-        spots = Spots(*(_array(file, f"spots/{field.name}", weights.shape) for field in fields(Spots)))
+        raise root.fail(f"names the method '{method}', which this letplan does not know. Upgrade letplan.")
+    maps = dict.fromkeys(["dose", *(name for name in root.item if getattr(root.item[name], "ndim", 0) == 3)])
+    require_memory(8 * len(maps) * grid.n_voxels, f"Reading {path}")
+    history = root.group("history")
     return Plan(
         method=method,
-        spec=_json_object(_text(file, "spec"), "spec"),
-        case_path=_find_case(file, path),
-        case_fingerprint=_text(file, "case_fingerprint"),
+        spec=_json_object(root.text("spec"), root, "spec", "prescription"),
+        case_path=_find_case(root, path),
+        case_fingerprint=root.text("case_fingerprint"),
         grid=grid,
-        weights=weights,
-        weights_optimized=_weights(file, "weights_optimized", weights.shape),
-        maps={name: _array(file, name, grid.shape_zyx) for name in names},
-        metrics=_json_object(file["metrics"][()], "metrics"),
-        history={name: _array(file["history"], name, (item.size,)) for name, item in file["history"].items()},
-        spots=spots,
-        protons_per_unit=float(_scalar(file, "protons_per_unit")),
-        interrupted=bool(_scalar(file, "interrupted")),
-        program_version=_text(file, "program_version"),
+        weights=_weights(root.child("weights"), n_spots),
+        weights_optimized=_weights(root.child("weights_optimized"), n_spots),
+        maps={name: _map(root.child(name), grid) for name in maps},
+        metrics=_json_object(root.text("metrics"), root, "metrics", "structures"),
+        history={name: history.child(name).dataset()[()] for name in history.item},
+        spots=read_spots(root.group("spots"), n_spots, None) if "spots" in root else None,
+        protons_per_unit=float(root.numbers("protons_per_unit", 1, positive=True)[0]),
+        interrupted=root.text("interrupted").lower() in ("true", "1"),
+        program_version=root.text("program_version"),
     )
 
 
-def _read_grid(attrs: Any) -> Grid:
-    nz, ny, nx = map(int, attrs["shape_zyx"])
-    dx, dy, dz = map(float, attrs["spacing_xyz_mm"])
-    x, y, z = map(float, attrs["origin_xyz_mm"])
-    return Grid((nz, ny, nx), (dx, dy, dz), (x, y, z))
-
-
-def _array(group: h5py.Group, name: str, shape: tuple[int, ...]) -> Any:
-    dataset = group[name]
-    if not isinstance(dataset, h5py.Dataset) or dataset.dtype.kind not in "fiu" or dataset.shape != shape:
-        raise ValueError(f"'{name}' should be numbers of shape {shape}")
-    return dataset[()]
-
-
-def _weights(file: h5py.File, name: str, shape: tuple[int, ...]) -> Floats:
-    weights: Floats = _array(file, name, shape).astype(np.float64)
-    bad = np.flatnonzero(~(np.isfinite(weights) & (weights >= 0)))
-    if bad.size:
-        raise ValueError(f"entry {bad[0]} of '{name}' is {weights[bad[0]]}")
+def _weights(node: Node, n_spots: int) -> Floats:
+    weights = node.vector(n_spots, "one a spot").astype(np.float64)
+    if (weights < 0).any():
+        raise node.fail(f"is negative at spot {np.argmax(weights < 0)}. A weight is 0 or more.")
     return weights
 
 
-def _json_object(text: str | bytes, name: str) -> dict[str, Any]:
+def _map(node: Node, grid: Grid) -> Floats:
+    """Unlike other cubes, a map over scenarios may hold NaN."""
+    if node.dataset().shape != grid.shape_zyx:
+        raise node.fail(f"has the shape {node.item.shape}, but the grid has {grid.shape_zyx}.")
+    return np.asarray(node.item[()])
+
+
+def _json_object(text: str, root: Node, name: str, needed: str) -> dict[str, Any]:
     content = json.loads(text)
-    if not isinstance(content, dict):
-        raise ValueError(f"'{name}' should be a JSON object")
+    if not isinstance(content, dict) or not isinstance(content.get(needed), dict):
+        raise root.fail(f"is damaged: its {name} has no '{needed}'. Copy or compute the result again.")
     return content
-
-
-def _scalar(file: h5py.File, name: str) -> Any:
-    return np.asarray(file.attrs[name]).item()
-
-
-def _text(file: h5py.File, name: str) -> str:
-    value = _scalar(file, name)
-    return value.decode(errors="surrogateescape") if isinstance(value, bytes) else str(value)
 
 
 def _case_paths(case_path: Path | None, folder: Path) -> dict[str, Any]:
@@ -164,12 +127,12 @@ def _case_paths(case_path: Path | None, folder: Path) -> dict[str, Any]:
     return {key: np.array(os.fsencode(text), dtype=h5py.string_dtype()) for key, text in paths.items()}
 
 
-def _find_case(file: h5py.File, path: Path) -> Path | None:
-    full, relative = (
-        os.fsdecode(_text(file, name).encode(errors="surrogateescape"))
-        for name in ("case_path", "case_path_relative")
-    )
+def _find_case(root: Node, path: Path) -> Path | None:
+    full, relative = (os.fsdecode(root.text(key).encode()) for key in ("case_path", "case_path_relative"))
     if not full:
         return None
-    nearby = os.path.normpath(path.resolve().parent / relative)
-    return Path(nearby if relative and os.path.isfile(nearby) else full)
+    # In a copied project the nearby case is meant. Beside a moved result it may be another patient's.
+    places = [os.path.normpath(path.resolve().parent / relative), full]
+    found = [place for place in places if os.path.isfile(place)]
+    size = root.text("case_bytes", "")
+    return Path(next((p for p in found if str(os.path.getsize(p)) == size), found[-1] if found else full))

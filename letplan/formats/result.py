@@ -5,6 +5,7 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 
 from letplan.formats.atomic import atomic_folder, check_folder, final_place, reserve_folder
+from letplan.formats.case_file import read_case
 from letplan.formats.ownership import RESULT
 from letplan.formats.plan_file import plan_bytes, read_plan_file
 from letplan.formats.tables import json_text, write_csv, write_metrics_table
@@ -54,8 +55,6 @@ def read_plan(path: str | Path) -> Plan:
 
 def case_of(plan: Plan, case_path: str | Path | None = None) -> Case:
     """Opens the plan's case, or `case_path` in its place. Its size is checked, but not its fingerprint."""
-    from letplan.formats.case_file import read_case
-
     if case_path is None:
         if plan.case_path is None:
             raise InputError("The plan does not say where its case is. Name the case with --case.")
@@ -65,8 +64,8 @@ def case_of(plan: Plan, case_path: str | Path | None = None) -> Case:
     case = read_case(Path(case_path))
     if case.n_spots != len(plan.weights) or case.grid != plan.grid:
         raise InputError(
-            f"{case.label} is not the plan's case: it has {case.n_spots} spots on {_describe(case.grid)}, and "
-            f"the plan has {len(plan.weights)} on {_describe(plan.grid)}. Name the right case with --case."
+            f"{case.label} is not the plan's case: it has {case.n_spots} spots on {_describe(case.grid)}, "
+            f"and the plan has {len(plan.weights)} on {_describe(plan.grid)}. Name its case with --case."
         )
     return case
 

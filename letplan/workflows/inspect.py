@@ -1,12 +1,10 @@
 """Checks a whole case, and tells what it holds and what a spec means on it."""
 
-from collections.abc import Mapping, Sequence
-from pathlib import Path
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from letplan.formats.case_file import read_case
 from letplan.formats.memory import free_bytes
 from letplan.formats.spec_file import load_spec
 from letplan.formats.tables import plain
@@ -19,11 +17,12 @@ from letplan.model.intent import Goal, Intent, Term
 from letplan.model.monitor import Monitor
 from letplan.model.resolve import resolve
 from letplan.objective.memory import run_bytes
+from letplan.workflows.common import CaseSource, SpecSource, open_case
 
 
 def inspect(
-    case: str | Path | Case,
-    config: str | Path | Mapping[str, Any] | None = None,
+    case: CaseSource,
+    config: SpecSource | None = None,
     *,
     overrides: Sequence[str] = (),
     monitor: Monitor | None = None,
@@ -32,7 +31,7 @@ def inspect(
     monitor = monitor or Monitor()
     if overrides and config is None:
         raise InputError("--set changes a spec. Give one with --config.")
-    case = case if isinstance(case, Case) else read_case(case)
+    case = open_case(case)
     intent = None if config is None else resolve(load_spec(config, overrides), case)
     for notice in intent.notices if intent else ():
         monitor.notice(notice)
@@ -51,7 +50,7 @@ def inspect(
     if targets and not any(structures[name]["voxels_reached"] for name in targets):
         fault = "gets no dose from any spot" if structures[targets[0]]["voxels"] else "is empty"
         raise InputError(
-            f"{case.label}: the target '{targets[0]}' {fault}. Check its mask against the grid and the rows of A."
+            f"{case.label}: the target '{targets[0]}' {fault}. Check that its mask and A share a grid."
         )
     facts = {
         "case": case.name,
