@@ -113,17 +113,20 @@ def import_case(
     grid = calculation.grid
     structures = gather_structures(calculation.regions, masks, dicom, grid, monitor)
     ct_hu = read_ct_hu(workspace, grid) if workspace else None
+    ct_hu = gather_ct_hu(masks, dicom, grid) if ct_hu is None else ct_hu
     case = Case(
         name=output.stem,
         grid=grid,
         influence=calculation.influence,
-        structures=with_roles(structures, [target] if isinstance(target, str) else target, body, monitor),
+        structures=with_roles(
+            structures, ct_hu, [target] if isinstance(target, str) else target, body, monitor
+        ),
         protons_per_unit=protons_per_unit or PROTONS_PER_WEIGHT,
-        ct_hu=gather_ct_hu(masks, dicom, grid) if ct_hu is None else ct_hu,
+        ct_hu=ct_hu,
         spots=calculation.spots,
         beams=calculation.beams,
         scenarios=calculation.scenarios,
-        provenance=workspace.provenance() if workspace else {},
+        provenance=(workspace.provenance() if workspace else {}) | calculation.provenance,
     )
     if case.spots is None:
         monitor.notice(

@@ -21,6 +21,8 @@ from letplan.model.roles import role_by_name
 if TYPE_CHECKING:
     from letplan.formats.dicom.ct_series import CtSeries
 
+_TISSUE_HU = -500
+
 
 @dataclass(frozen=True, eq=False)
 class DicomSource:
@@ -104,7 +106,11 @@ def gather_ct_hu(masks: Sequence[MaskFile], dicom: DicomSource | None, grid: Gri
 
 
 def with_roles(
-    structures: dict[str, Structure], targets: Sequence[str], body: str | None, monitor: Monitor
+    structures: dict[str, Structure],
+    ct_hu: NDArray[Any] | None,
+    targets: Sequence[str],
+    body: str | None,
+    monitor: Monitor,
 ) -> dict[str, Structure]:
     """At least one target and at most one body. Those that the user names replace those suggested."""
 
@@ -124,7 +130,7 @@ def with_roles(
         raise InputError(f"Which structure is the target? Name it with --target: {', '.join(structures)}.")
     if not any(structures[name].mask.any() for name in target_names):
         raise InputError(f"The target '{target_names[0]}' has no voxel on the dose grid. Check its mask.")
-    bodies = [named(body, "--body")] if body else having("body") or _enclosing(structures)
+    bodies = [named(body, "--body")] if body else having("body") or _enclosing(structures, ct_hu)
     bodies = [name for name in bodies if name not in target_names and structures[name].mask.any()]
     if body and not bodies:
         raise InputError(f"'{body}' cannot be both the body and a target. Change --body or --target.")
@@ -143,9 +149,10 @@ def with_roles(
     return {name: replace(structure, role=roles[name]) for name, structure in structures.items()}
 
 
-def _enclosing(structures: dict[str, Structure]) -> list[str]:
-    """A body under another name, such as Skin: the largest structure, if two or more others all lie in it."""
+def _enclosing(structures: dict[str, Structure], ct_hu: NDArray[Any] | None) -> list[str]:
+    """A body under another name: it holds all other structures, and most of the CT's tissue."""
     name = max(structures, key=lambda name: structures[name].mask.sum())
-    others = [structure.mask for other, structure in structures.items() if other != name]
-    inside = all((mask & structures[name].mask).sum() >= 0.95 * mask.sum() for mask in others)
-    return [name] if inside and len(others) > 1 else []
+    mask = structures[name].mask
+    holds_others = all((other.mask & mask).sum() >= 0.95 * other.mask.sum() for other in structures.values())
+    holds_tissue = ct_hu is not None and 2 * (ct_hu[mask] > _TISSUE_HU).sum() > (ct_hu > _TISSUE_HU).sum()
+    return [name] if holds_others and (holds_tissue or fold(name) in ("skin", "patient")) else []

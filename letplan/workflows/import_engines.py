@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -35,6 +36,7 @@ class Calculation:
     regions: Sequence[Region] = ()
     spots: Spots | None = None
     beams: Beams | None = None
+    provenance: dict[str, Any] = field(default_factory=dict)
 
 
 def from_matrad(workspace: Workspace, dij: Value, monitor: Monitor) -> Calculation:
@@ -104,7 +106,10 @@ def from_mcsquare(
     rows = flipped_rows(grid, flips)
     scenarios = {name: run.influence(name, rows, order) for name in run.headers}
     calculation = Calculation(grid, scenarios.pop(""), scenarios, regions)
-    return replace(calculation, spots=steering.spots, beams=steering.beams) if steering else calculation
+    if steering:
+        return replace(calculation, spots=steering.spots, beams=steering.beams)
+    by_matrad = bool(workspace) or header.plan_name == MATRAD_PLAN_NAME
+    return replace(calculation, provenance={"mcsquare": {"order_unlike_matrad": by_matrad}})
 
 
 def _fits(grid: Grid, header: Header) -> bool:

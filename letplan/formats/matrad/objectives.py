@@ -124,9 +124,9 @@ def _terms(objective: Objective) -> Sequence[tuple[str, dict[str, Any]]]:
 
 def _goals(objective: Objective) -> list[dict[str, Any]]:
     match objective.name, objective.parameters:
-        case "MinMaxDose", (low, high, *_) if 0 <= max(low, 0) <= high:
+        case "MinMaxDose", (low, high, *_) if max(low, 0) <= high:
             goals = [{"metric": "min"} | _limits(low, math.inf), {"metric": "max"} | _limits(0, high)]
-        case "MinMaxMeanDose", (low, high) if 0 <= max(low, 0) <= high:
+        case "MinMaxMeanDose", (low, high) if max(low, 0) <= high:
             goals = [{"metric": "mean"} | _limits(low, high)]
         case "MinMaxDVH", (dose_gy, low, high) if 0 < dose_gy < math.inf and 0 <= low <= high <= 100:
             limits = _limits(low, high if high < 100 else math.inf)

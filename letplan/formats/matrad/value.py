@@ -13,6 +13,7 @@ from letplan.model.matrix import Sliceable, SparseMatrix
 
 Kind: TypeAlias = Literal["numbers", "text", "struct", "cell", "sparse", "object"]
 
+_LARGEST = 1e30  # beyond anything real, and small enough to square
 _KIND_NAMES = {
     "numbers": "real numbers",
     "text": "text",
@@ -101,8 +102,8 @@ class Value(ABC):
             raise self.error(f"has {self.size} numbers, but should have {count}.")
         with np.errstate(invalid="ignore"):
             values = np.asarray(self._array(), dtype=np.float64) if self.size else np.zeros(0)
-        if (~np.isfinite(values) if finite else np.isnan(values)).any():
-            raise self.error("holds NaN or infinity.")
+        if not ((np.abs(values) < _LARGEST) | (np.isinf(values) & (not finite))).all():
+            raise self.error(f"holds NaN, infinity or a number beyond {_LARGEST:g}.")
         return values
 
     def number(self) -> float:

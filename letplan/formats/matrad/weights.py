@@ -32,6 +32,7 @@ def read_weights(path: str | Path, case: Case) -> Floats:
     path = Path(path)
     variables = read_variables(path, ("resultGUI", "w", "weights"))
     if "resultGUI" in variables:
+        _require_matrads_order(case)
         vector, scale = variables["resultGUI"].field("w"), PROTONS_PER_WEIGHT / case.protons_per_unit
     else:
         vector, scale = _lone_vector(path, variables or read_variables(path)), 1.0
@@ -45,6 +46,14 @@ def read_weights(path: str | Path, case: Case) -> Floats:
         first = int(np.argmin(weights >= 0))
         raise vector.error(f"holds {weights[first]:g} at position {first + 1}. No weight may be negative.")
     return weights * scale
+
+
+def _require_matrads_order(case: Case) -> None:
+    if case.provenance.get("mcsquare", {}).get("order_unlike_matrad"):
+        raise InputError(
+            f"{case.label} has its spots in MCsquare's order, and a resultGUI has them in matRad's. "
+            "Import the beamlets again with the stf of their run, or use the weights in spots.csv."
+        )
 
 
 def _lone_vector(path: Path, variables: dict[str, Value]) -> Value:
@@ -62,6 +71,7 @@ def write_result_gui(plan: Plan, case: Case, path: str | Path) -> None:
     """Write `resultGUI` as matRad has it: per fraction, and on the CT grid if the case came from matRad."""
     from scipy.io import savemat
 
+    _require_matrads_order(case)
     fractions = plan.spec["prescription"]["fractions"]
     rbe = plan.spec["prescription"].get("rbe") or 1.0
     cubes = {"physicalDose": plan.maps["dose"] / (rbe * fractions)}
