@@ -103,12 +103,12 @@ def _check_own_case(plan: Plan, case: Case) -> None:
         if fingerprint(case, workers) != plan.case_fingerprint:
             raise InputError(
                 f"{case.label} is not the case that the plan was made for: their fingerprints differ. "
-                "Name the plan's own case with --case, or evaluate the plan on this one and export that result."
+                "Name the plan's own case with --case, or evaluate the plan on this one and export that."
             )
     if plan.spots is not None and case.spots is not None:
         # The fingerprint leaves out the table of spots, which an RT Ion Plan is made of.
         for column, values in vars(plan.spots).items():
             if not np.allclose(values, getattr(case.spots, column), rtol=0, atol=1e-3):
                 raise InputError(
-                    f"{case.label} has other spots/{column} than the plan. Name the plan's own case with --case."
+                    f"{case.label} has other spots/{column} than the plan. Name its own case with --case."
                 )

@@ -25,7 +25,10 @@ def read_folder(folder: Path, target: str | None, monitor: Monitor) -> tuple[CtS
             f"{structure_set.path}: '{roi.name}' is in another frame of reference than the CT series "
             f"{slices[0].series_label}. Export the structure set with the CT that it was drawn on."
         )
-    return CtSeries(slices), structure_set, roi
+    ct = CtSeries(slices)
+    if (count := structure_set.series.get(slices[0].series_uid, 0)) > len(slices):
+        monitor.notice(f"The structure set refers to {count} CT slices, and the folder holds {len(slices)}.")
+    return ct, structure_set, roi
 
 
 def _scan(folder: Path) -> tuple[dict[str, list[Slice]], list[StructureSet]]:
@@ -53,7 +56,7 @@ def _scan(folder: Path) -> tuple[dict[str, list[Slice]], list[StructureSet]]:
     if not series or not sets:
         missing = " and no ".join(["CT images"] * (not series) + ["RT Structure Set"] * (not sets))
         raise InputError(
-            f"{folder} holds no {missing}. Give a folder with the planning CT and its structure set, unzipped."
+            f"{folder} holds no {missing}. Give the planning CT and its structure set, unzipped."
         )
     return series, sets
 
@@ -83,8 +86,8 @@ def _find_target(folder: Path, sets: list[StructureSet], target: str | None) -> 
 def _find_series(
     folder: Path, series: dict[str, list[Slice]], structure_set: StructureSet, roi: Roi, monitor: Monitor
 ) -> list[Slice]:
-    found = [slices for uid, slices in series.items() if uid in structure_set.series_uids]
-    if not structure_set.series_uids:
+    found = [slices for uid, slices in series.items() if uid in structure_set.series]
+    if not structure_set.series:
         found = list(series.values())
     if len(found) > 1:
         found = [slices for slices in found if slices[0].frame_uid == roi.frame_uid] or found

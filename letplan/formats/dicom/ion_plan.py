@@ -59,7 +59,7 @@ def as_weights(metersets: Floats, protons_per_meterset: float, protons_per_unit:
 
 
 def notices(path: str | Path, fingerprint: str, fractions: int) -> list[str]:
-    """Warnings that the plan was made for another case, or another number of fractions."""
+    """Warnings that the plan was made for another case, number of fractions or beam line."""
     plan, found = read_ion_plan(path), []
     if plan.case_fingerprint not in (None, fingerprint):
         found.append(f"Warning: {plan.path} was made for another case: their fingerprints differ.")
@@ -67,6 +67,11 @@ def notices(path: str | Path, fingerprint: str, fractions: int) -> list[str]:
         found.append(
             f"Warning: {plan.path} has weights for one of {plan.fractions} fractions, "
             f"and the spec gives {fractions}."
+        )
+    if plan.has_devices:
+        found.append(
+            f"Warning: {plan.path} has a range shifter, an aperture or the like. "
+            "The figures are right only if the case's matrices were calculated with it."
         )
     return found
 
@@ -103,9 +108,9 @@ def _beam_of(layer: Layer, beams: Beams, case_label: str) -> int:
         _geometry(*pair, point) for pair, point in zip(angles, beams.isocenter_xyz_mm, strict=True)
     )
     raise InputError(
-        f"{_spot(layer, int(np.argmax(layer.metersets > 0)))} is not a spot of {case_label}, which has no beam "
-        f"at {_geometry(layer.gantry_deg, layer.couch_deg, layer.isocenter_xyz_mm)}. Its beams: {own}. "
-        "Give the plan's own case."
+        f"{_spot(layer, int(np.argmax(layer.metersets > 0)))} is not a spot of {case_label}, which has "
+        f"no beam at {_geometry(layer.gantry_deg, layer.couch_deg, layer.isocenter_xyz_mm)}. "
+        f"Its beams: {own}. Give the plan's own case."
     )
 
 
@@ -147,7 +152,8 @@ class _SpotFinder:
                     f" The nearest in that beam is {energy_mev:g} MeV, x = {x_mm:g} mm, y = {y_mm:g} mm."
                 )
             raise InputError(
-                f"{_spot(layer, int(index))} is not a spot of {self._case_label}.{nearest} Give the plan's own case."
+                f"{_spot(layer, int(index))} is not a spot of {self._case_label}.{nearest} "
+                "Give the plan's own case."
             )
         columns = np.full(len(keys), -1)
         columns[known] = self._columns[self._first[keys[known]]]

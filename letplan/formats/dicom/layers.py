@@ -23,6 +23,7 @@ from letplan.model.errors import InputError
 
 # A control point states these only when they change.
 _CARRIED = ("NominalBeamEnergy", "GantryAngle", "PatientSupportAngle", "IsocenterPosition")
+_DEVICES = ("RangeShifters", "RangeModulators", "Blocks", "Compensators", "Boli", "Wedges")
 _TILTS = ("TableTopPitchAngle", "TableTopRollAngle", "GantryPitchAngle", "TableTopEccentricAngle")
 
 
@@ -48,6 +49,7 @@ class IonPlan:
     layers: tuple[Layer, ...]
     fractions: int | None
     case_fingerprint: str | None  # where letplan wrote the plan
+    has_devices: bool  # range shifters, apertures and the like
     contradictions: tuple[str, ...]  # beams whose spot weights do not add up to their total
 
 
@@ -95,7 +97,8 @@ def read_ion_plan(path: str | Path) -> IonPlan:
             layers += found
         fractions = int(number(group, "NumberOfFractionsPlanned", 0)) or None
         fingerprint = private.read(dataset, private.CASE_FINGERPRINT)
-        return IonPlan(path, tuple(layers), fractions, fingerprint, tuple(contradictions))
+        has_devices = any(number(beam, f"NumberOf{kind}", 0) for beam in beams.values() for kind in _DEVICES)
+        return IonPlan(path, tuple(layers), fractions, fingerprint, has_devices, tuple(contradictions))
 
 
 def _plan_in(folder: Path) -> Path:

@@ -28,7 +28,7 @@ class MuTable:
         low, high = self.energy_mev[[0, -1]]
         if not low - _SAME_MEV <= energy_mev <= high + _SAME_MEV:
             raise InputError(
-                f"{self.label} covers {low:g} to {high:g} MeV, but the plan has a layer at {energy_mev:g} MeV. "
+                f"{self.label} covers {low:g} to {high:g} MeV, but a layer has {energy_mev:g} MeV. "
                 "The table is not extrapolated: add rows that cover all the plan's energies."
             )
         # Few enough digits for a decimal string, so that a plan can carry the very factor that was used.

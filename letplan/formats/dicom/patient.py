@@ -100,9 +100,9 @@ def _rois_in_ct(ct: CtSeries, structure_set: StructureSet, target: Roi, monitor:
         if ((points < low - slack_mm) | (points > high + slack_mm)).any():
             if roi is target:
                 raise InputError(
-                    f"{structure_set.path}: the target '{roi.name}' (z = {roi.z_mm[0]:g} to {roi.z_mm[-1]:g} mm) "
-                    f"reaches outside the {ct.label} (z = {ct.z_mm[0]:g} to {ct.z_mm[-1]:g} mm). "
-                    "Export the whole series."
+                    f"{structure_set.path}: the target '{roi.name}' "
+                    f"(z = {roi.z_mm[0]:g} to {roi.z_mm[-1]:g} mm) reaches outside the {ct.label} "
+                    f"(z = {ct.z_mm[0]:g} to {ct.z_mm[-1]:g} mm). Export the whole series."
                 )
             monitor.notice(f"Structure '{roi.name}' reaches outside the CT. Only the part inside counts.")
         if roi.overrides_density:
@@ -158,6 +158,8 @@ def _cropped(grid: Grid, keep: Mask) -> tuple[tuple[slice, ...], Grid]:
         slice(max(span.start - margin, 0), span.stop + margin)
         for span in ndimage.find_objects(keep.view(np.uint8))[0]
     )
-    x, y, z = (float(axis[span.start]) for axis, span in zip(grid.axes_xyz_mm(), box[::-1], strict=True))
+    x, y, z = (
+        round(float(axis[span.start]), 6) for axis, span in zip(grid.axes_xyz_mm(), box[::-1], strict=True)
+    )
     nz, ny, nx = keep[box].shape
     return box, Grid((nz, ny, nx), grid.spacing_xyz_mm, (x, y, z))

@@ -1,6 +1,7 @@
 """Reading an RT Structure Set."""
 
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,7 +11,7 @@ from pydicom.uid import RTStructureSetStorage
 
 from letplan.formats.dicom import contours
 from letplan.formats.dicom.files import has, number, numbers, opened, require_class, text
-from letplan.model.arrays import Floats, Mask
+from letplan.model.arrays import Floats, Ints, Mask
 from letplan.model.case import Role, Structure
 from letplan.model.errors import InputError
 from letplan.model.grid import Grid
@@ -21,6 +22,7 @@ from letplan.model.roles import role_by_name
 _TARGET_TYPES = ("PTV", "CTV", "GTV", "ITV")
 _NOT_PATIENT_TYPES = ("SUPPORT", "FIXATION", "BOLUS")
 _CLOSED = ("CLOSED_PLANAR", "CLOSEDPLANAR_XOR")
+_SKIP_MM = 10.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +57,7 @@ class Roi:
 class StructureSet:
     path: Path
     uid: str
-    series_uids: frozenset[str]  # the image series that it says it was drawn on
+    series: Mapping[str, int]  # the UIDs of the series that it was drawn on, with their numbers of images
     rois: tuple[Roi, ...]
 
     def usable(self, monitor: Monitor) -> list[Roi]:
@@ -72,7 +74,7 @@ class StructureSet:
             every = np.unique(np.concatenate([other.z_mm for other in self.rois]))
             every = every[np.r_[True, np.diff(every) > contours.SAME_PLANE_MM]]
             index = np.abs(every - roi.z_mm[:, None]).argmin(axis=1)
-            if len(index) > 2 and np.median(np.diff(index)) > 1:
+            if _skips_planes(roi.z_mm, index):
                 every, index = roi.z_mm, np.arange(len(index))
             slabs = contours.slabs_mm(every, grid.spacing_xyz_mm[2])[index]
         mask = contours.to_mask(roi.planes, slabs, grid)
@@ -85,13 +87,17 @@ class StructureSet:
         return mask
 
 
+def _skips_planes(z_mm: Floats, index: Ints) -> bool:
+    """Whether a structure is drawn on every second or third plane only. Clips far apart are not."""
+    return len(index) > 2 and bool(np.median(np.diff(index)) > 1 and np.median(np.diff(z_mm)) <= _SKIP_MM)
+
+
 def _slabs_on_slices(z_mm: Floats, centres_mm: Floats, edges_mm: Floats) -> Floats | None:
     """The CT slice of each plane. None if the contours are not drawn slice by slice on this CT."""
     index = np.abs(centres_mm - z_mm[:, None]).argmin(axis=1)
     within = (edges_mm[0] < z_mm) & (z_mm < edges_mm[-1])
     on_slice = np.abs(centres_mm[index] - z_mm) < 0.2 * np.diff(edges_mm)[index]
-    steps = np.diff(index[within])
-    if not on_slice[within].all() or (len(steps) > 1 and np.median(steps) > 1):
+    if not on_slice[within].all() or _skips_planes(z_mm[within], index[within]):
         return None
     return np.column_stack([edges_mm[index], np.where(within, edges_mm[index + 1], edges_mm[index])])
 
@@ -102,13 +108,13 @@ def read_structure_set(path: Path) -> StructureSet:
         for keyword in ("StructureSetROISequence", "ROIContourSequence", "RTROIObservationsSequence"):
             if keyword not in dataset:
                 raise ValueError(f"{keyword} is missing")
-        series_uids = frozenset(
-            text(series, "SeriesInstanceUID")
+        drawn_on = {
+            text(series, "SeriesInstanceUID"): len(series.get("ContourImageSequence", ()))
             for frame in dataset.get("ReferencedFrameOfReferenceSequence", ())
             for study in frame.get("RTReferencedStudySequence", ())
             for series in study.get("RTReferencedSeriesSequence", ())
-        )
-        return StructureSet(path, text(dataset, "SOPInstanceUID"), series_uids, _rois(dataset))
+        }
+        return StructureSet(path, text(dataset, "SOPInstanceUID"), drawn_on, _rois(dataset))
 
 
 def _rois(dataset: Dataset) -> tuple[Roi, ...]:

@@ -16,7 +16,7 @@ from letplan.model.case import Case
 from letplan.model.grid import Grid
 from letplan.model.plan import Plan
 
-_TOP = 2**16 - 1
+_TOP = 2**16 - 1  # 32 bits are allowed too, but not every program takes them: dciodvfy aborts
 
 
 def rt_doses(plan: Plan, study: Study, plan_uid: str) -> Iterator[tuple[str, Dataset]]:
@@ -43,15 +43,17 @@ def rt_doses(plan: Plan, study: Study, plan_uid: str) -> Iterator[tuple[str, Dat
 def _meanings(plan: Plan) -> dict[str, tuple[str, str, str]]:
     """DoseUnits, DoseType and DoseComment of each map. The standard's only units are GY and RELATIVE."""
     rbe = plan.spec["prescription"].get("rbe") or 1
+    let = plan.spec["let"]
+    threshold = let["dirty_threshold"]
     model = (plan.spec.get("rbe_model") or {}).get("name", "")
     return {
         "dose": ("GY", "PHYSICAL", "Dose, physical")
         if rbe == 1
         else ("GY", "EFFECTIVE", f"Dose, times a constant RBE of {rbe:g}"),
-        "bio_dose": ("GY", "EFFECTIVE", "Biological dose b = d + c k"),
+        "bio_dose": ("GY", "EFFECTIVE", f"Biological dose d (1 + c LET), c = {let['c']:g} um/keV"),
         "let": ("RELATIVE", "PHYSICAL", "LET, dose-averaged, in keV/um"),
         "rbe_dose": ("GY", "EFFECTIVE", f"Variable-RBE dose, model {model}"),
-        "dirty_dose": ("GY", "PHYSICAL", "Dirty dose: only the part of the dose above a threshold"),
+        "dirty_dose": ("GY", "PHYSICAL", f"Dirty dose: part from spots over {threshold:g} keV/um"),
     }
 
 
