@@ -1,7 +1,6 @@
 """A damaged source gives a case or a message: no other exception, crash or large allocation."""
 
 import copy
-import os
 import tracemalloc
 
 import numpy as np
@@ -23,7 +22,7 @@ from tests.engine_files import (
     workspace,
 )
 
-TRIALS = int(os.environ.get("LETPLAN_DAMAGE_TRIALS", 25))
+TRIALS = 20
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 

@@ -174,6 +174,14 @@ def test_a_name_used_twice_keeps_both_structures(tmp_path):
     assert list(imported(tmp_path, variables)[0].structures) == ["PTV", "ptv (2)", "BODY"]
 
 
+@pytest.mark.parametrize(("voxels", "role"), [(np.arange(1.0, 61), "body"), (np.arange(33.0, 61), "oar")])
+def test_a_body_under_another_name_holds_most_tissue(tmp_path, voxels, role):
+    variables = workspace()
+    variables["cst"][2, 1], variables["cst"][2, 3] = "Koerper", cell(voxels)
+    variables["cst"][0, 3] = variables["cst"][1, 3] = cell(voxels[:3])
+    assert imported(tmp_path, variables)[0].structures["Koerper"].role == role
+
+
 def with_entry(value):
     def change(variables):
         variables["dij"]["mLETDose"][0, 0].data[7] = value

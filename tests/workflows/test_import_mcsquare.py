@@ -1,6 +1,8 @@
 import numpy as np
 import pytest
+from pydicom import dcmread
 
+from letplan.formats.matrad.weights import read_weights
 from letplan.model.errors import InputError
 from letplan.workflows.evaluate import evaluate
 from letplan.workflows.export import export
