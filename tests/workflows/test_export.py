@@ -13,6 +13,7 @@ from letplan.formats.dicom.structure_set import read_structures
 from letplan.formats.tables import flatten
 from letplan.model.case import Structure
 from letplan.model.errors import InputError
+from letplan.model.grid import Grid
 from letplan.workflows.evaluate import evaluate
 from letplan.workflows.export import export
 from letplan.workflows.optimize import optimize
@@ -205,3 +206,12 @@ def test_refusals_write_nothing(tmp_path, result, table):
         with pytest.raises(InputError, match=message):
             export(plan, tmp_path / "out", **settings)
     assert not (tmp_path / "out").exists()
+
+
+def test_one_slice_with_long_numbers_is_valid(tmp_path):
+    grid = Grid((1, 63, 11), (1 / 3, np.pi, 2.0000001), (-1e-7 / 3, 1234.5678901234567, -0.1))
+    masks = {
+        name: replace(each, mask=each.mask.reshape(grid.shape_zyx)) for name, each in CASE.structures.items()
+    }
+    out = as_dicom(tmp_path, replace(CASE, grid=grid, ct_hu=None, structures=masks))
+    scanner.assert_valid(sorted(out.glob("*.dcm")))

@@ -66,7 +66,7 @@ def _check_whole(dataset: "Dataset") -> None:
     """pydicom takes a value that the end of the file cuts short without a word."""
     for element in dataset.values():
         length = getattr(element, "length", 0)
-        if length not in (0, _UNDEFINED_LENGTH) and len(element.value) < length:
+        if length not in (0, _UNDEFINED_LENGTH) and len(element.value or b"") < length:
             raise ValueError("the file is cut off")
 
 

@@ -26,7 +26,7 @@ def read_folder(folder: Path, target: str | None, monitor: Monitor) -> tuple[CtS
             f"{slices[0].series_label}. Export the structure set with the CT that it was drawn on."
         )
     ct = CtSeries(slices)
-    if (count := structure_set.series.get(slices[0].series_uid, 0)) > len(slices):
+    if (count := structure_set.series_uids.get(slices[0].series_uid, 0)) > len(slices):
         monitor.notice(f"The structure set refers to {count} CT slices, and the folder holds {len(slices)}.")
     return ct, structure_set, roi
 
@@ -37,7 +37,8 @@ def _scan(folder: Path) -> tuple[dict[str, list[Slice]], list[StructureSet]]:
             f"{folder} is not a folder. Give the folder that holds the CT and the structure set."
         )
     series: dict[str, list[Slice]] = defaultdict(list)
-    sets, seen, enhanced = [], {}, None
+    seen: dict[tuple[object, ...], Path] = {}
+    sets, enhanced = [], None
     for path in dicom_files(folder):
         with opened(path) as header:
             kind, uid = sop_class(header), text(header, "SOPInstanceUID")
@@ -86,8 +87,8 @@ def _find_target(folder: Path, sets: list[StructureSet], target: str | None) -> 
 def _find_series(
     folder: Path, series: dict[str, list[Slice]], structure_set: StructureSet, roi: Roi, monitor: Monitor
 ) -> list[Slice]:
-    found = [slices for uid, slices in series.items() if uid in structure_set.series]
-    if not structure_set.series:
+    found = [slices for uid, slices in series.items() if uid in structure_set.series_uids]
+    if not structure_set.series_uids:
         found = list(series.values())
     if len(found) > 1:
         found = [slices for slices in found if slices[0].frame_uid == roi.frame_uid] or found

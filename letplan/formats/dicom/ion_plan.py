@@ -104,9 +104,7 @@ def _beam_of(layer: Layer, beams: Beams, case_label: str) -> int:
         raise InputError(
             f"{layer.place} fits the beams {listed} of {case_label}. Number it as the right one."
         )
-    own = "; ".join(
-        _geometry(*pair, point) for pair, point in zip(angles, beams.isocenter_xyz_mm, strict=True)
-    )
+    own = "; ".join(map(_geometry, beams.gantry_deg, beams.couch_deg, beams.isocenter_xyz_mm))
     raise InputError(
         f"{_spot(layer, int(np.argmax(layer.metersets > 0)))} is not a spot of {case_label}, which has "
         f"no beam at {_geometry(layer.gantry_deg, layer.couch_deg, layer.isocenter_xyz_mm)}. "

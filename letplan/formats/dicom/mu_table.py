@@ -59,7 +59,9 @@ def _columns(table: Table) -> tuple[int, int]:
     if energy is not None and protons is not None:
         return energy, protons
     if table.width != 2:
-        raise InputError(f"{table.label} has {table.width} columns and does not name them. {_LAYOUT}")
+        raise InputError(
+            f"{table.label} does not have two columns of numbers, nor headings for them. {_LAYOUT}"
+        )
     energy = energy if energy is not None else 0 if protons is None else 1 - protons
     if table.header and table.header[energy] and _OTHER_UNIT.search(table.header[1 - energy]):
         raise InputError(

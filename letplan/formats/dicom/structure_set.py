@@ -57,7 +57,7 @@ class Roi:
 class StructureSet:
     path: Path
     uid: str
-    series: Mapping[str, int]  # the UIDs of the series that it was drawn on, with their numbers of images
+    series_uids: Mapping[str, int]  # the series that it was drawn on, each with its number of images
     rois: tuple[Roi, ...]
 
     def usable(self, monitor: Monitor) -> list[Roi]:

@@ -68,7 +68,7 @@ class Study:
         """UIDs follow from the case, so that a viewer shows all its plans on one CT."""
         digest = hashlib.sha256(ascii((__version__, case.name, case.grid, fingerprint)).encode())
         if case.ct_hu is not None:
-            digest.update(np.ascontiguousarray(case.ct_hu, dtype=np.float32))
+            digest.update(case.ct_hu.astype(np.float32).tobytes())
         for name, structure in case.structures.items():
             digest.update(ascii((name, structure.role)).encode() + np.packbits(structure.mask).tobytes())
         seed = digest.hexdigest()
@@ -129,7 +129,8 @@ def _valid(value: str, form: str | int) -> str:
 def item(**values: object) -> Dataset:
     """A sequence item from DICOM keywords."""
     dataset = Dataset()
-    dataset.update(values)
+    for keyword, value in values.items():
+        setattr(dataset, keyword, value)
     return dataset
 
 

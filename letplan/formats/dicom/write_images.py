@@ -30,9 +30,10 @@ def rt_doses(plan: Plan, study: Study, plan_uid: str) -> Iterator[tuple[str, Dat
         dataset = study.new_object(RTDoseStorage, "RTDOSE", comment)
         dataset.SeriesNumber = series
         _set_pixels(dataset, np.rint(values / step).astype("<u2"), grid, 0)
-        dataset.NumberOfFrames = len(values)
-        dataset.FrameIncrementPointer = Tag("GridFrameOffsetVector")
-        dataset.GridFrameOffsetVector = decimals(np.arange(len(values)) * grid.spacing_xyz_mm[2])
+        if len(values) > 1:  # a single plane must not have these
+            dataset.NumberOfFrames = len(values)
+            dataset.FrameIncrementPointer = Tag("GridFrameOffsetVector")
+            dataset.GridFrameOffsetVector = decimals(np.arange(len(values)) * grid.spacing_xyz_mm[2])
         dataset.DoseGridScaling = decimal(step)
         dataset.DoseUnits, dataset.DoseType, dataset.DoseComment = units, kind, line(comment, 64)
         dataset.DoseSummationType = "PLAN"

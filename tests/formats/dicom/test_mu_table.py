@@ -36,7 +36,7 @@ def test_no_extrapolation(tmp_path, energy_mev):
         ("energy,protons\n70,6e7\n70,7e7\n", "line 3.*line 2"),
         ("energy,protons\n70,6e7\n80,0\n", "line 3"),
         ("energy,protons\n70,6e7\n80,n/a\n", "line 3"),
-        ("70 5 6e7\n80 4 7e7\n", "3 columns"),
+        ("70 5 6e7\n80 4 7e7\n", "two columns"),
         ("energy;protons/MU (1e6)\n70;60\n", "plain numbers"),
         ("energy;MU per proton\n70;1.6e-8\n", "plain numbers"),
     ],
