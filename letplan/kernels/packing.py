@@ -53,7 +53,7 @@ def pack(
     return {name: store.finish(influence.dose.shape[1], workers) for name, store in stores.items()}, reading_s
 
 
-class _Panels:
+class Panels:
     """Room for panels. What is never written takes no memory."""
 
     def __init__(self, capacity: int) -> None:
@@ -62,7 +62,7 @@ class _Panels:
         self.scales = np.empty(capacity, dtype=np.float32)
         self.values = np.empty(capacity * lanes.WIDTH, dtype=np.uint16)
 
-    def put(self, at: int, source: "_Panels", first: int, count: int) -> None:
+    def put(self, at: int, source: "Panels", first: int, count: int) -> None:
         self.tiles[at : at + count] = source.tiles[first : first + count]
         self.scales[at : at + count] = source.scales[first : first + count]
         values, others = self.values.reshape(-1, lanes.WIDTH), source.values.reshape(-1, lanes.WIDTH)
@@ -76,7 +76,7 @@ class _Bench:
         self._slots = tiling.slot_of_voxel
         self._dense = aligned_zeros(tiling.n_slots)
         self._marks = np.zeros(tiling.n_tiles, dtype=np.uint8)
-        self.panels = _Panels(1 << 12)
+        self.panels = Panels(1 << 12)
 
     def pack(self, entries: Entries, factor: float) -> Ints:
         """Fills `panels`, and gives each column's count of them."""
@@ -86,7 +86,7 @@ class _Bench:
             out = self.panels.tiles, self.panels.scales, self.panels.values, counts
             if _pack(*source, self._slots, self._dense, self._marks, *out):
                 return counts
-            self.panels = _Panels(max(2 * self.panels.capacity, len(entries.data) // 4))
+            self.panels = Panels(max(2 * self.panels.capacity, len(entries.data) // 4))
 
 
 class _Store:
@@ -94,16 +94,16 @@ class _Store:
 
     def __init__(self, tiling: Tiling, nnz: int) -> None:
         self._tiling = tiling
-        self._panels = _Panels(nnz // 6 + 1)  # real beams give a panel for 9 to 12 non-zeros
+        self._panels = Panels(nnz // 6 + 1)  # real beams give a panel for 9 to 12 non-zeros
         self._size = 0
         self._pieces: dict[int, tuple[Ints, Ints, Ints]] = {}
         self._lock = threading.Lock()
 
-    def add(self, number: int, spots: Ints, counts: Ints, panels: _Panels) -> None:
+    def add(self, number: int, spots: Ints, counts: Ints, panels: Panels) -> None:
         count = int(counts.sum())
         with self._lock:
             if self._size + count > self._panels.capacity:
-                old, self._panels = self._panels, _Panels(2 * (self._size + count))
+                old, self._panels = self._panels, Panels(2 * (self._size + count))
                 self._panels.put(0, old, 0, self._size)
             self._panels.put(self._size, panels, 0, count)
             starts = self._size + np.cumsum(counts) - counts
@@ -117,7 +117,7 @@ class _Store:
         panels, starts = self._panels, np.zeros(n_spots, dtype=np.int64)
         starts[spots] = firsts
         if len(spots) > np.count_nonzero(lengths):  # read by rows: bring each spot's pieces together
-            panels, starts = _Panels(self._size), np.cumsum(lengths) - lengths
+            panels, starts = Panels(self._size), np.cumsum(lengths) - lengths
             order = np.argsort(spots, kind="stable")
             places = np.cumsum(counts[order]) - counts[order]
             for at, first, count in np.column_stack([places, firsts[order], counts[order]]).tolist():
@@ -159,21 +159,28 @@ def _pack(
                 tile = slot >> 4
                 marks[np.uint32(tile)] = 1
                 lowest, highest = min(lowest, tile), max(highest, tile)
-        for tile in range(np.uint64(lowest), np.uint64(highest + 1)):
-            if marks[tile]:
-                panel = lanes.load(dense, tile)
-                lanes.store(dense, tile, lanes.spread(0))
-                marks[tile] = 0
-                peak = lanes.largest(panel)
-                if peak > _NEGLIGIBLE:
-                    levels = lanes.times_plus(
-                        panel, lanes.spread(np.float32(_LEVELS) / peak), lanes.spread(0.5)
-                    )
-                    lanes.store(values, size, levels)
-                    tiles[size], scales[size] = tile, peak * (factor / _LEVELS)
-                    size += 1
+        size = sweep(dense, marks, lowest, highest, factor, tiles, scales, values, size)
         counts[column] = size - before
     return True
+
+
+@kernel("f4[], u1[], i8, i8, f8, u4[], f4[], u2[], i8")
+def sweep(
+    dense: Floats, marks: Ints, lowest: int, highest: int, factor: float, tiles: Ints, scales: Floats, values: Ints, size: int
+) -> int:
+    """Move the marked tiles of `dense` into panels from number `size` on. Gives the new size."""
+    for tile in range(np.uint64(lowest), np.uint64(highest + 1)):
+        if marks[tile]:
+            panel = lanes.load(dense, tile)
+            lanes.store(dense, tile, lanes.spread(0))
+            marks[tile] = 0
+            peak = lanes.largest(panel)
+            if peak > _NEGLIGIBLE:
+                stretch = lanes.spread(np.float32(_LEVELS) / peak)
+                lanes.store(values, size, lanes.times_plus(panel, stretch, lanes.spread(0.5)))
+                tiles[size], scales[size] = tile, peak * (factor / _LEVELS)
+                size += 1
+    return size
 
 
 @kernel("u4[], b1[]")

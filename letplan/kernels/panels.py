@@ -18,7 +18,6 @@ from letplan.kernels.tiling import Tiling
 from letplan.model.arrays import Floats, Ints
 
 PANEL_BYTES = 40
-_AHEAD = 128  # panels; the processor's own prefetching reaches little over half the speed
 _LEAST_PANELS_A_THREAD = 100_000  # fewer take less time than waking a thread
 
 
@@ -46,7 +45,8 @@ class PanelMatrix:
         return self.stops - self.starts
 
     @cached_property
-    def _shares(self) -> list[int]:
+    def shares(self) -> list[int]:
+        """Bounds of the spots that each thread takes in a pass over all of them."""
         return self.workers.split(self.lengths, _LEAST_PANELS_A_THREAD)
 
     def columns(self, spots: Ints) -> "PanelMatrix":
@@ -70,7 +70,7 @@ class PanelMatrix:
 
     def adjoint(self, field: Floats, squared: bool = False) -> Floats:
         """The transpose, or that of the elementwise square, times a float32 value a slot."""
-        out, bounds = np.empty(len(self.starts)), self._shares
+        out, bounds = np.empty(len(self.starts)), self.shares
 
         def part(i: int) -> None:
             own = slice(bounds[i], bounds[i + 1])
@@ -89,7 +89,7 @@ def _forward(
         weight = np.float32(weights[spot])
         if weight != 0:
             for panel in range(np.uint64(starts[spot]), np.uint64(stops[spot])):
-                lanes.prefetch(values, np.int64(panel) + _AHEAD)
+                lanes.prefetch(values, panel)
                 tile, factor = tiles[panel], lanes.spread(weight * scales[panel])
                 lanes.store(
                     out, tile, lanes.times_plus(lanes.load(values, panel), factor, lanes.load(out, tile))
@@ -103,7 +103,7 @@ def _adjoint(
     for spot in range(len(starts)):
         sums = lanes.spread(0)
         for panel in range(np.uint64(starts[spot]), np.uint64(stops[spot])):
-            lanes.prefetch(values, np.int64(panel) + _AHEAD)
+            lanes.prefetch(values, panel)
             products = lanes.times(lanes.load(values, panel), lanes.load(field, tiles[panel]))
             sums = lanes.times_plus(products, lanes.spread(scales[panel]), sums)
         out[spot] = lanes.total(sums)
@@ -116,7 +116,7 @@ def _adjoint_squared(
     for spot in range(len(starts)):
         sums = lanes.spread(0)
         for panel in range(np.uint64(starts[spot]), np.uint64(stops[spot])):
-            lanes.prefetch(values, np.int64(panel) + _AHEAD)
+            lanes.prefetch(values, panel)
             entries = lanes.times(lanes.load(values, panel), lanes.spread(scales[panel]))
             sums = lanes.times_plus(lanes.times(entries, entries), lanes.load(field, tiles[panel]), sums)
         out[spot] = lanes.total(sums)

@@ -21,7 +21,11 @@ class Tiling:
     """
 
     slot_of_voxel: NDArray[np.uint32]
-    n_tiles: int
+    places_zyx: Ints  # tiles x 3: where each lies, counted in tiles
+
+    @property
+    def n_tiles(self) -> int:
+        return len(self.places_zyx)
 
     @property
     def n_slots(self) -> int:
@@ -42,7 +46,8 @@ class Tiling:
             slots[voxels] = everywhere[voxels]
         used = np.zeros(1 + counts[0] * counts[1] * counts[2], dtype=bool)
         used[slots // TILE_VOXELS] = True
-        return cls(slots, len(used)).keeping(used)[0]
+        places = np.pad(np.indices(counts).reshape(3, -1).T, ((1, 0), (0, 0)))
+        return cls(slots, places).keeping(used)[0]
 
     def keeping(self, tiles: Mask) -> tuple["Tiling", NDArray[np.uint32]]:
         """The tiling with only the marked tiles, and each old tile's new number."""
@@ -50,4 +55,4 @@ class Tiling:
         numbers = np.zeros(self.n_tiles, dtype=np.uint32)
         numbers[kept] = np.arange(1, len(kept) + 1)
         slots = numbers[:, None] * TILE_VOXELS + np.arange(TILE_VOXELS, dtype=np.uint32)
-        return Tiling(slots.ravel()[self.slot_of_voxel], len(kept) + 1), numbers
+        return Tiling(slots.take(self.slot_of_voxel), self.places_zyx[np.append(0, kept)]), numbers

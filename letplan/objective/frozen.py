@@ -16,7 +16,7 @@ class FrozenProblem:
     """
 
     def __init__(self, problem: Problem, fields: Fields) -> None:
-        self._problem = problem
+        self._problem, self.operator = problem, problem.operator
         self._fits: dict[Probe, list[tuple[Fit, float]]] = {}
         self._readings = {piece.probe: piece.probe.read(fields, frozen=True) for piece in problem.pieces}
         self._offsets = {probe: q - self._linear(probe, fields) for probe, (q, _) in self._readings.items()}
@@ -27,20 +27,25 @@ class FrozenProblem:
 
     def half_gradient(self, fields: Fields) -> Floats:
         """Hx - h (Eq. S9, S12), for the x that has these channels."""
-        return self._half_gradient(fields, linear_part=False)
+        return self.operator.adjoint(self._pulls(fields, linear_part=False)) / 2
 
-    def times(self, fields: Fields) -> Floats:
-        """Hx, for the x that has these channels."""
-        return self._half_gradient(fields, linear_part=True)
+    def times(self, x: Floats) -> Floats:
+        """Hx."""
+        return self.operator.adjoint(self._pulls(self.operator.forward(x), linear_part=True)) / 2
 
-    def _half_gradient(self, fields: Fields, linear_part: bool) -> Floats:
+    def curvature(self, fields: Fields) -> float:
+        """x'Hx, for the x that has these channels."""
+        pulls = self._pulls(fields, linear_part=True)
+        return sum(float(pull.astype(float) @ fields[key]) for key, pull in pulls.items()) / 2
+
+    def _pulls(self, fields: Fields, linear_part: bool) -> Fields:
         pulls = zero_fields(fields)
         self._problem.squares.add(fields, pulls, linear_part)
         for probe, fits in self._fits.items():
             q = self._linear(probe, fields) + (0 if linear_part else self._offsets[probe])
             gradient = np.sum([share * fit.gradient(q, linear_part) for fit, share in fits], axis=0)
             probe.push(self._readings[probe][1], gradient, pulls)
-        return self._problem.operator.adjoint(pulls) / 2
+        return pulls
 
     def _linear(self, probe: Probe, fields: Fields) -> Floats:
         slopes = self._readings[probe][1]

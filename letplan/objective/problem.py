@@ -8,6 +8,7 @@ import numpy as np
 
 from letplan.kernels.panels import aligned_zeros
 from letplan.kernels.squares import add_squares
+from letplan.kernels.tiling import Tiling
 from letplan.model.arrays import Floats
 from letplan.model.intent import Intent, Term
 from letplan.objective.operator import NOMINAL_DOSE, Fields, Operator, Point, Probe, zero_fields
@@ -37,11 +38,12 @@ class Piece:
 class DoseSquares:
     """The `l2` terms on nominal dose, merged. They cover most of the body, so they get a kernel."""
 
-    def __init__(self, intent: Intent, pieces: Sequence[Piece], n_slots: int) -> None:
+    def __init__(self, intent: Intent, terms: Sequence[Term], tiling: Tiling) -> None:
+        n_slots = tiling.n_slots
         weights, pulls, self._constant = np.zeros(n_slots), np.zeros(n_slots), 0.0
-        for piece in pieces:
-            slots, aim = piece.probe.slots[NOMINAL_DOSE], piece.term.value / intent.rbe
-            each = strength(piece.term, intent) * intent.rbe**2 / len(slots)
+        for term in terms:
+            slots, aim = tiling.slot_of_voxel[intent.structures[term.structure]], term.value / intent.rbe
+            each = strength(term, intent) * intent.rbe**2 / len(slots)
             counts = np.bincount(slots, minlength=n_slots)
             weights += each * counts
             pulls += each * aim * counts
@@ -59,20 +61,18 @@ class DoseSquares:
 
 class Problem:
     def __init__(self, intent: Intent, terms: Sequence[Term], operator: Operator, n_scenarios: int) -> None:
-        self.intent, self.operator, self.n_scenarios = intent, operator, n_scenarios
+        self.intent, self.terms, self.operator, self.n_scenarios = intent, terms, operator, n_scenarios
         self.n_spots = len(operator.matrices[NOMINAL_DOSE].starts)
-        self.total_weight = sum(term.weight for term in terms)
         self._probes: dict[tuple[str, str, int], Probe] = {}
         self.target = self.probe(intent.target, "dose")
-        self.pieces, merged = [], []
-        for term in terms:
-            for scenario in range(n_scenarios if term.robust else 1):
-                piece = Piece(term, scenario, self.probe(term.structure, term.quantity, scenario))
-                if (term.type, term.quantity, term.robust) == ("l2", "dose", False):
-                    merged.append(piece)
-                else:
-                    self.pieces.append(piece)
-        self.squares = DoseSquares(intent, merged, operator.matrices[NOMINAL_DOSE].tiling.n_slots)
+        merged = [term for term in terms if (term.type, term.quantity, term.robust) == ("l2", "dose", False)]
+        self.squares = DoseSquares(intent, merged, operator.matrices[NOMINAL_DOSE].tiling)
+        self.pieces = [
+            Piece(term, scenario, self.probe(term.structure, term.quantity, scenario))
+            for term in terms
+            if term not in merged
+            for scenario in range(n_scenarios if term.robust else 1)
+        ]
 
     def probe(self, structure: str, quantity: str, scenario: int = 0) -> Probe:
         name = structure, quantity, scenario

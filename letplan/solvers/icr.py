@@ -1,36 +1,39 @@
 """Iterative convex relaxation: Eq. 7 to 14 of Li et al. (2023)."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from letplan.model.arrays import Floats
 from letplan.objective.frozen import FrozenProblem
-from letplan.objective.operator import Fields, Operator
+from letplan.objective.operator import Fields
 from letplan.objective.problem import Problem
+from letplan.objective.sketch import sketch_of
 from letplan.solvers.min_weight import carry_to_minimum, round_to_minimum
 from letplan.solvers.run import PAPER_ITERATIONS, Run
 
 
 def solve(problem: Problem, start: Floats, run: Run) -> Floats:
-    operator, settings, g = problem.operator, problem.intent.solver, problem.intent.min_weight
-    iterations = run.iterations or PAPER_ITERATIONS
+    forward, settings, g = problem.operator.forward, problem.intent.solver, problem.intent.min_weight
+    iterations, sketch = run.iterations or PAPER_ITERATIONS, sketch_of(problem)
 
     x, z, u = start, start, np.zeros_like(start)
-    fields = operator.forward(x)
+    fields = forward(x)
+    lam = settings.lambda_scale * _typical_curvature(FrozenProblem(problem, fields), len(x))
     best = carry_to_minimum(start, g)
-    best_f = problem.score(operator.forward(best)).F
+    best_f = problem.score(forward(best)).F
 
-    for m in range(iterations):
+    for _ in range(iterations):
         if run.cut_short:
             return best
         frozen = FrozenProblem(problem, fields)  # d and the active sets at x: Eq. 8 and 9
-        if m == 0:
-            lam = settings.lambda_scale * _typical_curvature(frozen, operator, len(x))
+        rough = frozen if sketch is problem else FrozenProblem(sketch, sketch.operator.forward(x))
         for _ in range(settings.admm_steps):  # Eq. 7, by the ADMM steps of Eq. 12
-            x, fields = x_step(frozen, operator, x, fields, z - u, lam, settings.cg_steps)
+            x, fields = x_step(frozen, rough, x, fields, z - u, lam, settings.cg_steps)
             z = round_to_minimum(x + u, g)  # Eq. 13
             u = u + x - z
 
-        score = problem.score(operator.forward(z))
+        score = problem.score(forward(z))
         run.record(score, iterations)
         if best_f > score.F:
             best, best_f = z, score.F
@@ -38,28 +41,35 @@ def solve(problem: Problem, start: Floats, run: Run) -> Floats:
 
 
 def x_step(
-    frozen: FrozenProblem, operator: Operator, x: Floats, fields: Fields, centre: Floats, lam: float, steps: int
+    frozen: FrozenProblem, rough: FrozenProblem, x: Floats, fields: Fields, centre: Floats, lam: float, steps: int
 ) -> tuple[Floats, Fields]:
-    """argmin F(x) + lam |x - centre|^2 (Eq. 11), by conjugate gradients on (H + lam) x = h + lam centre.
+    """From x towards argmin F(x) + lam |x - centre|^2 (Eq. 11), which solves (H + lam) x = h + lam centre.
 
-    Starts from x. Its channels are carried along, which saves a product at each end.
+    Conjugate gradients find the direction with the cheaper H of `rough`. The residual and the length of
+    the step are exact, so the step always descends, and its fixed point is the exact solution.
     """
     residual = lam * (centre - x) - frozen.half_gradient(fields)
-    direction, size = residual, float(residual @ residual)
+    direction = _conjugate_gradients(lambda v: rough.times(v) + lam * v, residual, steps)
+    along = frozen.operator.forward(direction)
+    curvature = frozen.curvature(along) + lam * float(direction @ direction)
+    length = float(residual @ direction) / curvature if curvature > 0 else 0.0
+    return x + length * direction, {key: fields[key] + np.float32(length) * along[key] for key in fields}
+
+
+def _conjugate_gradients(times: Callable[[Floats], Floats], residual: Floats, steps: int) -> Floats:
+    # SciPy's would add a slow import to every run.
+    solution, direction, size = np.zeros_like(residual), residual, float(residual @ residual)
     for _ in range(steps):
-        along = operator.forward(direction)
-        bent = frozen.times(along) + lam * direction
+        bent = times(direction)
         curvature = float(direction @ bent)
-        if curvature <= 0:  # solved exactly
+        if curvature <= 0:
             break
-        step = size / curvature
-        x, residual = x + step * direction, residual - step * bent
-        fields = {key: field + np.float32(step) * along[key] for key, field in fields.items()}
+        solution, residual = solution + size / curvature * direction, residual - size / curvature * bent
         size, previous = float(residual @ residual), size
         direction = residual + size / previous * direction
-    return x, fields
+    return solution
 
 
-def _typical_curvature(frozen: FrozenProblem, operator: Operator, n_spots: int) -> float:
+def _typical_curvature(frozen: FrozenProblem, n_spots: int) -> float:
     """|H 1| / |1|. The paper gives no lambda; as a share of this it does not depend on units."""
-    return float(np.linalg.norm(frozen.times(operator.forward(np.ones(n_spots))))) / n_spots**0.5
+    return float(np.linalg.norm(frozen.times(np.ones(n_spots)))) / n_spots**0.5

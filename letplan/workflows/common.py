@@ -39,7 +39,7 @@ class GivenPlan:
         if self.stored is None:
             from letplan.formats.dicom.files import is_dicom
 
-            if not is_dicom(Path(self.label)):
+            if not (Path(self.label).is_dir() or is_dicom(Path(self.label))):
                 return []
             from letplan.formats.dicom.ion_plan import notices
 

@@ -1,0 +1,54 @@
+# Head and neck, with a more uniform target dose (Appendix D of Li et al., Phys Med Biol 68, 2023).
+# Against hn.yaml: less weight on LET, more on the target's 105% maximum, and D98 in place of D95.
+# A starting point for research, not a clinical protocol. Copy it and edit; docs/spec.md has every key.
+version: 1
+
+prescription:
+  target: CTV
+  dose: 69.96 Gy          # the whole course
+  fractions: 33
+  rbe: 1               # physical dose, as in the paper; clinics use 1.1
+
+# Names to try, in order, where the case has none of the name on the left. Add your own.
+aliases:
+  CTV: [PTV70, CTV70, PTV, GTV, Target]
+  Parotid_L: [LeftParotid, Parotid_Left, L_Parotid]
+  Parotid_R: [RightParotid, Parotid_Right, R_Parotid]
+  SpinalCord: [Cord, Spinal_Cord, Myelon]
+
+structures:
+  CTV1cm: {ring: CTV, mm: 10}          # where an ordinary plan puts its high LET
+  Healthy: {of: Body, minus: [CTV]}
+
+# Terms for every method. Only the ratios of weights matter. 100% is the prescription.
+objectives:
+  - {structure: CTV, type: l2, value: 102%, weight: 1}
+  - {structure: CTV, type: dvh_min, value: 100%, volume: 98%, weight: 1}
+  - {structure: CTV, type: dvh_max, value: 105%, volume: 0%, weight: 10}
+  - {structure: Healthy, type: l2, value: 0, weight: 0.03}
+  # An optional term is skipped, with a notice, where the case lacks the organ.
+  - {structure: Parotid_L, type: l2, value: 0, weight: 0.002, optional: true}
+  - {structure: Parotid_R, type: l2, value: 0, weight: 0.002, optional: true}
+  - {structure: SpinalCord, type: dvh_max, value: 45 Gy, volume: 0%, weight: 1, optional: true}
+  - {structure: Brainstem, type: dvh_max, value: 50 Gy, volume: 0%, weight: 1, optional: true}
+
+# Terms that only the -let methods add. More weight lowers the ring's LET and makes the target less even.
+let_objectives:
+  - {structure: CTV1cm, type: l2, value: 0, weight: 0.001}
+  - {structure: CTV1cm, quantity: let, type: l2, value: 0, weight: 0.0001}
+
+# Reported as met or missed.
+# Target: D98 by the 95% of ICRU Report 50; the limit on D2 is our own allowance for LET optimisation.
+# Organs: QUANTEC (Marks et al., Int J Radiat Oncol Biol Phys 76, S10, 2010), for photons at about 2 Gy a fraction.
+goals:
+  - {structure: CTV, metric: D98, min: 95%}
+  - {structure: CTV, metric: D2, max: 110%}
+  - {structure: SpinalCord, metric: D0.03cc, max: 50 Gy, optional: true}
+  - {structure: Brainstem, metric: D0.03cc, max: 54 Gy, optional: true}
+  - {structure: Parotid_L, metric: mean, max: 25 Gy, optional: true}
+  - {structure: Parotid_R, metric: mean, max: 25 Gy, optional: true}
+
+min_spot_protons: 5e6   # the machine's lightest spot, per fraction
+normalize: D98          # scale the plan so that 98% of the target gets the prescription
+solver:
+  method: icr-let

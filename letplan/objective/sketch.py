@@ -1,0 +1,34 @@
+"""A cheaper stand-in for a problem, for the inner steps of a method.
+
+Most of A serves one weak `l2` term on tissue far from the target. The sketch sees that tissue as the mean
+dose of each tile. It leaves out only the spread of dose within those tiles: a small convex quadratic,
+which a method restores from the exact problem between its inner loops.
+"""
+
+from collections.abc import Sequence
+
+from letplan.kernels.coarsen import coarsen
+from letplan.kernels.tiling import TILE_VOXELS
+from letplan.model.intent import Goal
+from letplan.objective.operator import NOMINAL_DOSE, Operator
+from letplan.objective.problem import Problem
+
+_WEAK = 0.03  # of the largest weight on a voxel
+LEAST_PANELS = 300_000  # a smaller problem is quick as it is
+
+
+def sketch_of(problem: Problem, goals: Sequence[Goal] = ()) -> Problem:
+    """The sketch, or the problem itself where there is little to gain."""
+    matrix, weights = problem.operator.matrices[NOMINAL_DOSE], problem.squares.weights
+    if matrix.lengths.sum() < LEAST_PANELS:
+        return problem
+    strongest = weights.reshape(-1, TILE_VOXELS).max(axis=1)
+    fine = strongest > _WEAK * strongest[1:].max()
+    probes = [problem.target, *(piece.probe for piece in problem.pieces)]
+    for probe in probes + [problem.probe(goal.structure, goal.quantity) for goal in goals]:
+        if NOMINAL_DOSE in probe.slots:
+            fine[probe.slots[NOMINAL_DOSE] // TILE_VOXELS] = True
+    if fine.mean() > 0.5:
+        return problem
+    matrices = {**problem.operator.matrices, NOMINAL_DOSE: coarsen(matrix, fine, weights)}
+    return Problem(problem.intent, problem.terms, Operator(matrices), problem.n_scenarios)

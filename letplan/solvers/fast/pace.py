@@ -1,0 +1,26 @@
+"""Fits the stages of `fast` into the run's budget."""
+
+from letplan.objective.problem import Score
+from letplan.solvers.run import Run
+
+_STEPS = 15  # a round
+_LEAST_ROUNDS = 12  # that a small budget is cut into
+_USUAL_ITERATIONS = 400  # for the progress bar
+
+
+class Pace:
+    def __init__(self, run: Run) -> None:
+        self._run, self.warm = run, run.warm
+        self.steps = min(_STEPS, max(2, run.iterations // _LEAST_ROUNDS)) if run.iterations else _STEPS
+
+    @property
+    def spent(self) -> float:
+        return self._run.spent()
+
+    def go_on(self, score: Score | None = None) -> bool:
+        """Records the score of a step, if there is one, and says whether the budget allows another."""
+        run = self._run
+        if score is not None:
+            expected = max(_USUAL_ITERATIONS, run.done + 2 * _STEPS)
+            run.record(score, min(expected, run.iterations or expected))
+        return not run.cut_short and run.done != run.iterations
