@@ -1,6 +1,6 @@
 """The histograms of a study, with their bands over the error scenarios."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,7 +8,6 @@ import numpy as np
 
 from letplan.analysis.histograms import round_levels, volume_percent
 from letplan.analysis.maps import scenario_maps
-from letplan.kernels.threads import SERIAL, Workers
 from letplan.model.arrays import Floats
 from letplan.model.errors import InputError
 from letplan.model.monitor import Monitor
@@ -26,7 +25,7 @@ class Curve:
     band: tuple[Floats, Floats] | None = None  # least and most over the nominal and all error scenarios
 
 
-def study_curves(study: Study, monitor: Monitor, workers: Workers = SERIAL) -> list[Curve]:
+def study_curves(study: Study, monitor: Monitor) -> list[Curve]:
     """A curve for each plan, structure and quantity that exists. Curves of a quantity share levels."""
     quantities = [name for name in study.quantities if DISPLAYS[name].histogram]
     levels = {
@@ -44,17 +43,17 @@ def study_curves(study: Study, monitor: Monitor, workers: Workers = SERIAL) -> l
         ]
         if entry.plan.metrics.get("scenarios"):
             monitor.stage(f"Reading the scenarios of {entry.label}")
-            nominal = _with_bands(entry, nominal, workers)
+            nominal = _with_bands(entry, nominal)
         curves += nominal
     return curves
 
 
-def _with_bands(entry: Entry, curves: list[Curve], workers: Workers) -> list[Curve]:
+def _with_bands(entry: Entry, curves: list[Curve]) -> list[Curve]:
     """A curve gets a band only if every scenario has all the rows of its structure."""
     if set(entry.case.scenarios) != set(entry.plan.metrics["scenarios"]):
         raise _other_scenarios(entry)
     spans = {curve: _Span(curve) for curve in curves}
-    for scenario, maps in scenario_maps(entry.case, entry.intent, entry.plan.weights, workers):
+    for scenario, maps in scenario_maps(entry.case, entry.intent, entry.plan.weights):
         _check_scenario(entry, scenario, maps["dose"])
         for curve in list(spans):
             voxels = entry.intent.structures[curve.structure]
@@ -106,7 +105,7 @@ def _other_scenarios(entry: Entry) -> InputError:
     )
 
 
-def curve_rows(curves: list[Curve]) -> Iterator[list[Any]]:
+def curve_rows(curves: Sequence[Curve]) -> Iterator[list[Any]]:
     """The curves as a table, each up to its first level that no voxel reaches."""
     yield [
         *("plan", "structure", "quantity", "unit", "level"),

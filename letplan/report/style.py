@@ -9,9 +9,10 @@ SKY, PURPLE, YELLOW, BLACK = "#56B4E9", "#CC79A7", "#F0E442", "#000000"
 COLOUR_MAP = "viridis"
 WASH_OPACITY = 0.8
 WASH_FROM = 0.01  # under this share of the window, the CT shows uncoloured
-CT_WINDOW_HU = (-600.0, 700.0)  # wide, so that lung, soft tissue and bone all show
+CT_WINDOW_HU = (-1000.0, 900.0)  # wide, so that lung, soft tissue and bone all show
 ISO_COLOURS = (BLACK, "#FFFFFF")  # of the higher and the lower iso-line
 TARGET_COLOUR, RING_COLOUR = VERMILION, PURPLE
+CONTOUR_WIDTHS = {"other": 0.8, "organ": 0.8, "ring": 1.3, "target": 1.9}  # thick ones lie on top
 ORGAN_COLOURS = (SKY, ORANGE, YELLOW, GREEN, BLUE)
 
 _PLAN_COLOURS = (SKY, ORANGE, BLUE, VERMILION, GREEN, BLACK, PURPLE)

@@ -51,6 +51,10 @@ class Table:
     groups: Sequence[Sequence[tuple[Sequence[str], Sequence[Cell | None]]]]
     title: str = ""
 
+    @property
+    def has_asides(self) -> bool:
+        return any(cell and cell.aside for group in self.groups for _, cells in group for cell in cells)
+
 
 def key_figures(study: Study) -> Table:
     """The paper's Table 1 with the target's D98 and D2: structures first, then the plan as a whole."""
@@ -63,12 +67,17 @@ def key_figures(study: Study) -> Table:
             for entry in study.entries
         ]
     )
-    groups: dict[str, list[Any]] = {}
-    for (key, label, unit), cells in sorted(lined, key=lambda row: not row[0][0].startswith("structures.")):
-        group = key.rpartition(".")[0] if key.startswith("structures.") else key[0].replace("F", "s")
-        heading = label if key.startswith("structures.") else _SPELLED_OUT.get(key, label)
-        groups.setdefault(group, []).append(([heading, _unit(unit)], cells))
-    return Table(["", "Unit"], study.entries, list(groups.values()))
+    by_structure: dict[str, list[Any]] = {}
+    conformity: list[Any] = []
+    rest: list[Any] = []
+    for (key, label, unit), cells in lined:
+        if key.startswith("structures."):
+            by_structure.setdefault(key.rpartition(".")[0], []).append(([label, _unit(unit)], cells))
+        else:
+            (conformity if key.startswith("CI") else rest).append(
+                ([_SPELLED_OUT.get(key, label), unit], cells)
+            )
+    return Table(["", "Unit"], study.entries, [*by_structure.values(), conformity, rest])
 
 
 def _key_cell(row: Row, entry: Entry) -> Cell:
@@ -91,16 +100,12 @@ def goals(study: Study, *, worst: bool = False) -> Table | None:
 
 
 def _goal_headings(goal: Mapping[str, Any]) -> tuple[str, str]:
-    limit = limit_text(goal["min"], goal["max"], _unit(goal["unit"]))
-    return (
-        goal_text(goal["structure"], goal["quantity"], goal["metric"], goal["enforce"], goal["robust"]),
-        limit.replace(">=", "≥").replace("<=", "≤"),
-    )
+    return goal_text(goal), _unit(limit_text(goal)).replace(">=", "≥").replace("<=", "≤")
 
 
 def _goal_cell(goal: Mapping[str, Any], value: float | None, met: bool | None) -> Cell:
     if value is None:
-        return Cell(aside="not evaluated")
+        return Cell("not evaluated")
     limits = [limit for limit in (goal["min"], goal["max"]) if limit is not None]
     digits = 2
     while not met and digits < 6 and any(round(value, digits) == round(limit, digits) for limit in limits):

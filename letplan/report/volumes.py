@@ -58,7 +58,10 @@ def viewer_data(study: Study) -> dict[str, Any]:
             }
             for name in study.quantities
         },
-        "structures": [{"colour": study.colours[name], "role": role} for name, role in study.roles.items()],
+        "structures": [
+            {"colour": study.colours[name], "width": style.CONTOUR_WIDTHS[role]}
+            for name, role in study.roles.items()
+        ],
         "plans": plans,
         "volumes": list(store.packed),
     }

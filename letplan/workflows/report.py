@@ -44,23 +44,15 @@ def report(
     for name, plan in zip(names, plans, strict=True):
         if plan.grid != plans[0].grid:
             raise InputError(
-                f"{names[0]} and {name} are on different grids, so one report cannot show both. "
-                f"The first has {_grid_text(plans[0])}, and the second {_grid_text(plan)}. Make a report of each."
+                f"{names[0]} and {name} are on different grids: {_grid_text(plans[0])}, and "
+                f"{_grid_text(plan)}. Make a report of each."
             )
     cases = _open_cases(names, plans, case)
 
-    with start_workers() as workers:
-        monitor.stage("Checking that the case is the one that was planned on")
-        prints = {opened: fingerprint(opened, workers) for opened in dict.fromkeys(cases)}
-        for name, plan, opened in zip(names, plans, cases, strict=True):
-            if prints[opened] != plan.case_fingerprint:
-                raise InputError(
-                    f"{name} was not made on {opened.label}, or that case has changed since: their fingerprints "
-                    "differ. Name the plan's own case with --case, or score the plan on this one with "
-                    "`letplan evaluate CASE PLAN -o DIR`."
-                )
-        study = study_of(plans, cases, sources)
-        curves = study_curves(study, monitor, workers)
+    monitor.stage("Checking that the case is the one that was planned on")
+    _check_fingerprints(names, plans, cases)
+    study = study_of(plans, cases, sources)
+    curves = study_curves(study, monitor)
     monitor.stage("Making the report")
     page = page_bytes(study, curves)
     if figures is not None:
@@ -73,9 +65,9 @@ def report(
 
 
 def _check_destinations(output: str | Path, figures: str | Path | None, force: bool) -> None:
-    check_file(output, force)
     if Path(output).suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{output}: a report is an HTML file. Give a name that ends in .html.")
+    check_file(output, force)
     if figures is not None:
         check_folder(figures, force, _FIGURES)
         if Path(os.path.realpath(figures)).is_relative_to(os.path.realpath(output)):
@@ -106,6 +98,18 @@ def _open_cases(names: Sequence[str], plans: Sequence[Plan], case: CaseSource | 
             except InputError as error:
                 raise InputError(f"{name}: {error}") from error
     return [opened[case or plan.case_path] for plan in plans]
+
+
+def _check_fingerprints(names: Sequence[str], plans: Sequence[Plan], cases: Sequence[Case]) -> None:
+    with start_workers() as workers:
+        found = {case: fingerprint(case, workers) for case in dict.fromkeys(cases)}
+    for name, plan, case in zip(names, plans, cases, strict=True):
+        if found[case] != plan.case_fingerprint:
+            raise InputError(
+                f"{name} was not made on {case.label}, or that case has changed since: their fingerprints "
+                "differ. Name the plan's own case with --case, or score the plan on this one with "
+                "`letplan evaluate CASE PLAN -o DIR`."
+            )
 
 
 def _grid_text(plan: Plan) -> str:

@@ -66,7 +66,8 @@ def run_trials(
 ) -> Outcome:
     """A run that fails does not stop the others. A request to stop ends the study with what it has."""
     plans: dict[str, Plan] = {}
-    failures, not_run = [], []
+    failures: list[str] = []
+    not_run: list[str] = []
     for number, trial in enumerate(trials, 1):
         if (plans or failures) and monitor.should_stop():
             not_run.append(trial.name)
@@ -86,7 +87,7 @@ def run_trials(
     for text in stopped:
         monitor.notice(text)
     if folder is not None:
-        _write(case, plans, failures + stopped, folder, threads, monitor)
+        _write(case, plans, failures + stopped, folder, monitor)
     return Outcome(plans, failures)
 
 
@@ -98,15 +99,7 @@ def plans_of(outcome: Outcome, output: str | Path | None) -> dict[str, Plan]:
     return outcome.plans
 
 
-def _write(
-    case: Case,
-    plans: dict[str, Plan],
-    remarks: list[str],
-    folder: Path,
-    threads: int | None,
-    monitor: Monitor,
-) -> None:
-    from letplan.kernels.threads import start_workers
+def _write(case: Case, plans: dict[str, Plan], remarks: list[str], folder: Path, monitor: Monitor) -> None:
     from letplan.report.curves import study_curves
     from letplan.report.page import page_bytes
     from letplan.report.study import study_of
@@ -118,6 +111,4 @@ def _write(
     write_plan_table(folder / "table.csv", [plan.metrics for plan in plans.values()])
     monitor.stage("Making the report")
     study = study_of(list(plans.values()), [case] * len(plans), list(map(Path, plans)), remarks)
-    with start_workers(threads) as workers:
-        curves = study_curves(study, monitor, workers)
-    (folder / REPORT).write_bytes(page_bytes(study, curves))
+    (folder / REPORT).write_bytes(page_bytes(study, study_curves(study, monitor)))

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from pathlib import Path
 
+from letplan.model.case import Case
 from letplan.model.errors import InputError
 from letplan.model.methods import uses_let
 from letplan.model.monitor import Monitor
@@ -32,6 +33,21 @@ def sweep(
 
     `output`, if given, gets a result folder a plan, table.csv and report.html.
     """
+    case = open_case(case)
+    trials = sweep_trials(case, config, let_weights, methods, iterations, overrides)
+    with study_folder(output, force) as folder:
+        outcome = run_trials(case, trials, folder, threads, monitor or Monitor())
+    return plans_of(outcome, output)
+
+
+def sweep_trials(
+    case: Case,
+    config: SpecSource,
+    let_weights: str | Sequence[float],
+    methods: str | Sequence[str],
+    iterations: int | None = None,
+    overrides: Sequence[str] = (),
+) -> list[Trial]:
     names, factors = method_list(methods), _factors(let_weights)
     for name in names:
         if not uses_let(name):
@@ -39,7 +55,6 @@ def sweep(
                 f"--methods: {name} ignores let_objectives, so every weight would give the same plan. "
                 f"Use {name}-let; at a weight of 0 it is {name}."
             )
-    case = open_case(case)
     trials = []
     for name in names:
         base = checked_request(case, config, method=name, iterations=iterations, overrides=overrides)
@@ -56,9 +71,7 @@ def sweep(
             trials.append(
                 Trial(f"{name}-w{text}", checked_request(case, base.spec, overrides=scaled).spec, factor)
             )
-    with study_folder(output, force) as folder:
-        outcome = run_trials(case, trials, folder, threads, monitor or Monitor())
-    return plans_of(outcome, output)
+    return trials
 
 
 def _factors(given: str | Sequence[float]) -> dict[str, float]:

@@ -110,9 +110,8 @@ def _draw_slice(panel: Axes, study: Study, entry: Entry, row: _Row, z: int, outl
         hatch.set(edgecolor="0.6", linewidth=0)
     for level, colour in zip(row.display.iso_lines, style.ISO_COLOURS, strict=True):
         _outline(panel, study, values, level, colors=colour, linewidths=0.6)
-    for name in reversed(outlined):
+    for width, name in sorted((0.6 * style.CONTOUR_WIDTHS[study.roles[name]], name) for name in outlined):
         if entry.has(name):
-            width = 1.2 if study.roles[name] == "target" else 0.8
             _outline(panel, study, entry.mask(name)[z], 0.5, colors=study.colours[name], linewidths=width)
     for side, at in (("R", (0.04, 0.5)), ("L", (0.96, 0.5)), ("A", (0.5, 0.95)), ("P", (0.5, 0.04))):
         look: dict[str, Any] = {"color": "white", "size": 7, "path_effects": _HALO}
@@ -137,9 +136,8 @@ def _colour_bar(figure: Figure, beside: Axes, display: Display) -> None:
     axes = figure.add_axes((box.x1 + 0.08 * inch, box.y0 + 0.04 * box.height, 0.11 * inch, 0.92 * box.height))
     colours = ScalarMappable(Normalize(0, display.window), style.COLOUR_MAP)
     bar = figure.colorbar(colours, cax=axes, extend="max", label=display.map_unit)
-    bar.set_ticks(
-        sorted({0, display.window / 2 if display.window > 50 else 0, display.window, *display.iso_lines})
-    )
+    top = [display.window] if display.iso_lines[0] < 0.9 * display.window else []
+    bar.set_ticks([0, *display.iso_lines[::-1], *top])
     for level, colour in zip(display.iso_lines, style.ISO_COLOURS, strict=True):
         axes.axhline(level, color=colour, linewidth=1.2, clip_on=False)
     axes.tick_params(labelsize=6.5)

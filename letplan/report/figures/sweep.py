@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import cycle, product
 from operator import attrgetter
 
 from matplotlib.artist import Artist
@@ -15,35 +16,29 @@ from letplan.report.quantities import LET_UNIT
 from letplan.report.study import Entry, Study
 from letplan.report.style import Line, plan_lines
 
-_MARKERS = "os^Dv"
+_MARKERS = "os^DvP<X>*"
 
 
 def trade_off(study: Study) -> Figure:
-    """The ring's LET and b against the target's D98, D2 and conformity: a line a method."""
+    """The ring's LET and b against the target's D98, D2 and conformity: a line a method, a shape a weight."""
     lines = _method_lines(study)
-    figure, axes = panels(2, 3, _method_keys(lines, _MARKERS), gap_in=(0.65, 0.6), left_in=0.7, top_in=0.2)
-    for (method, line), marker in zip(lines.items(), _MARKERS, strict=False):
+    markers = dict(zip(dict.fromkeys(entry.let_weight for entry in study.entries), cycle(_MARKERS)))
+    keys = _method_keys(lines) + [
+        (f"w = {weight:g}", Line2D([], [], color="0.25", marker=marker, linestyle="", markerfacecolor="none"))
+        for weight, marker in markers.items()
+    ]
+    figure, axes = panels(2, 3, keys, gap_in=(0.7, 0.6), left_in=0.7, top_in=0.2)
+    for method, line in lines.items():
         entries = sorted((e for e in study.entries if e.plan.method == method), key=attrgetter("let_weight"))
         points = [_point(entry) for entry in entries]
-        for row, y_name in enumerate(points[0][1]):
-            for column, x_name in enumerate(points[0][0]):
-                panel = axes[row, column]
-                xy = [(x[x_name], y[y_name]) for x, y in points]
-                panel.plot(*zip(*xy, strict=True), color=line.colour, marker=marker, markersize=4)
-                panel.set(xlabel=x_name, ylabel=y_name)
-                above = list(lines).index(method) % 2 == 0
-                for entry, at in zip(entries, xy, strict=True):
-                    panel.annotate(
-                        f"{entry.let_weight:g}",
-                        at,
-                        (4, 3) if above else (-4, -8),
-                        textcoords="offset points",
-                        ha="left" if above else "right",
-                        size=7,
-                        color=line.colour,
-                    )
+        for panel, (y_name, x_name) in zip(axes.flat, product(points[0][1], points[0][0]), strict=True):
+            xy = [(target[x_name], ring[y_name]) for target, ring in points]
+            panel.plot(*zip(*xy, strict=True), color=line.colour, linewidth=1)
+            panel.set(xlabel=x_name, ylabel=y_name)
+            for entry, at in zip(entries, xy, strict=True):
+                panel.plot(*at, color=line.colour, marker=markers[entry.let_weight], markerfacecolor="none")
     for panel in axes.flat:
-        panel.margins(0.14)
+        panel.margins(0.1)
         panel.locator_params(nbins=5)
         panel.grid()
     return figure
@@ -95,8 +90,5 @@ def _method_lines(study: Study) -> dict[str | None, Line]:
     return dict(zip(methods, plan_lines(methods), strict=True))
 
 
-def _method_keys(lines: dict[str | None, Line], markers: str = "") -> list[tuple[str, Artist]]:
-    return [
-        (str(method).upper(), Line2D([], [], color=line.colour, marker=markers[i : i + 1], markersize=4))
-        for i, (method, line) in enumerate(lines.items())
-    ]
+def _method_keys(lines: dict[str | None, Line]) -> list[tuple[str, Artist]]:
+    return [(str(method).upper(), Line2D([], [], color=line.colour)) for method, line in lines.items()]

@@ -134,10 +134,10 @@
     if (byId("iso").checked) {
       quantity.iso.forEach((level, i) => stroke(outline(view, values, level), data.isoColours[i], 1));
     }
-    for (const box of contours.filter((input) => input.checked).reverse()) {
-      const { colour, role } = data.structures[box.dataset.structure];
-      const mask = plan.masks[box.dataset.structure];
-      if (mask !== null) stroke(outlineOf(mask), colour, role === "target" ? 2.2 : 1.4);
+    const shown = contours.filter((box) => box.checked).map((box) => box.dataset.structure);
+    for (const i of shown.sort((a, b) => data.structures[a].width - data.structures[b].width)) {
+      const { colour, width: thickness } = data.structures[i];
+      if (plan.masks[i] !== null) stroke(outlineOf(plan.masks[i]), colour, thickness);
     }
     canvas.parentNode.querySelectorAll(".side").forEach((side, i) => (side.textContent = view.plane.sides[i]));
   }

@@ -1,0 +1,141 @@
+import base64
+from dataclasses import replace
+from xml.etree import ElementTree
+
+import pytest
+
+from letplan.model.about import DISCLAIMER, __version__
+from letplan.model.matrix import Influence
+from letplan.model.monitor import Monitor
+from letplan.report import findings, tables
+from letplan.report.curves import study_curves
+from letplan.report.page import page_bytes
+from letplan.report.study import study_of
+from letplan.workflows.optimize import optimize
+from tests.report.studies import NAMES, Page, scored, study, with_odd_names, with_unfilled_rows
+from tests.tiny import SPEC, tiny_case
+
+DASH = "\N{EN DASH}"
+
+
+def page_of(case, *plans):
+    shown = study(case, *plans)
+    return Page(page_bytes(shown, study_curves(shown, Monitor())))
+
+
+def words_in_pictures(page):
+    sources = [attrs["src"].partition(",")[2] for tag, attrs in page.tags if tag == "img"]
+    return {
+        text for source in sources for text in ElementTree.fromstring(base64.b64decode(source)).itertext()
+    }
+
+
+def maps_of(page):
+    return list(dict.fromkeys(attrs["data-quantity"] for tag, attrs in page.tags if tag == "canvas"))
+
+
+def test_the_page_has_the_plans_figures_and_needs_nothing_else():
+    case = tiny_case()
+    plans = [optimize(case, SPEC, method=method, iterations=3) for method in ("icr", "icr-let")]
+    page = page_of(case, *plans)
+    ring_let = [plan.metrics["structures"]["Ring"]["mean_let"] for plan in plans]
+    assert page.row("key", "Ring mean LET")[1:] == [f"{value:.2f}" for value in ring_let]
+    assert f"{abs(100 * (ring_let[1] / ring_let[0] - 1)):.1f}%" in page.text
+    shares = [row[1:] for row in page.rows["objective"][1:]]
+    assert shares[-1][0] == DASH
+    assert sum(float(row[1].partition("%")[0]) for row in shares) == pytest.approx(100, abs=0.3)
+    assert maps_of(page) == ["let", "dose", "bio_dose"]
+    histograms = {f"{name}: {kind}" for name in ("Ring", "CTV", "Cord") for kind in ("LVH", "DVH", "BVH")}
+    assert histograms | {"Iteration"} <= words_in_pictures(page)
+    assert all(text in page.text for text in (DISCLAIMER, f"letplan {__version__}", "min_spot_protons"))
+    links = [value for _, attrs in page.tags for key, value in attrs.items() if key in ("src", "href")]
+    assert all(link.startswith(("data:", "#")) for link in links)
+
+
+def test_names_stay_text():
+    case = with_odd_names(tiny_case())
+    page = page_of(case, scored(case))
+    assert all(name in page.text for name in (*NAMES, case.name))
+    assert [attrs for tag, attrs in page.tags if tag == "b" and "class" not in attrs] == []
+    assert [tag for tag, _ in page.tags].count("script") == 2
+    assert {f"{name}: DVH" for name in NAMES[:-1]} <= words_in_pictures(page)
+
+
+def test_what_a_plan_lacks_is_left_out_and_said():
+    case = tiny_case()
+    case = replace(case, influence=Influence(case.influence.dose), ct_hu=None, spots=None, beams=None)
+    page = page_of(case, replace(scored(case, {**SPEC, "let_objectives": []}), interrupted=True))
+    assert maps_of(page) == ["dose"]
+    assert page.row("key", "Ring mean LET")[1:] == page.row("key", "Solve time")[1:] == [DASH]
+    assert not {"Ring: LVH", "Iteration"} & words_in_pictures(page)
+    assert all(text in page.text for text in ("no LET matrix", "no CT", "Interrupted", "no iterations"))
+
+
+def test_goals_scenarios_and_further_quantities():
+    case = with_unfilled_rows()
+    goals = [
+        {"structure": "CTV", "metric": "D95", "min": 1},
+        {"structure": "Cord", "quantity": "dirty_dose", "metric": "max", "max": 0.001},
+        {"structure": "Absent", "metric": "mean", "max": 5, "optional": True},
+    ]
+    plan = scored(case, {**SPEC, "goals": goals, "rbe_model": {"name": "mcnamara"}})
+    page = page_of(case, plan)
+    target, cord, _ = plan.metrics["goals"]
+    assert [row[1:] for row in page.rows["goals"] if row[0] != "Goal"] == [
+        ["≥ 1 Gy", f"{target['value']:.2f} ✓ pass"],
+        ["≤ 0.001 Gy", f"{cord['value']:.2f} ✗ fail"],
+        ["≤ 5 Gy", "not evaluated"],
+        ["≥ 1 Gy", f"{target['worst']:.2f} ✓ pass"],
+        ["≤ 0.001 Gy", "not evaluated"],
+        ["≤ 5 Gy", "not evaluated"],
+    ]
+    assert maps_of(page)[3:] == ["rbe_dose", "dirty_dose", "dose_min", "dose_max"]
+    assert "by each spot's mean LET in a voxel" in page.text
+    assert {"CTV: RBE-DVH", "CTV: dirty DVH", "Range over scenarios"} <= words_in_pictures(page)
+    assert "Cord" not in {row[0] for row in page.rows["scenarios"]}
+    shifted = plan.metrics["scenarios"]["x+"]["structures"]["CTV"]["mean_dose"]
+    assert ["x+", f"{shifted:.2f}"] in [row[1:3] for row in page.rows["scenarios"]]
+
+
+def test_a_narrow_miss_does_not_read_as_its_limit():
+    case = tiny_case()
+    mean_gy = scored(case).metrics["structures"]["CTV"]["mean_dose"]
+    goal = {"structure": "CTV", "metric": "mean", "max": mean_gy - 2e-4}
+    [[(_, [cell])]] = tables.goals(study(case, scored(case, {**SPEC, "goals": [goal]}))).groups
+    assert cell.met is False and float(cell.text) > goal["max"]
+
+
+def test_plans_of_different_specs_are_flagged_and_not_paired():
+    case = tiny_case()
+    other = {
+        **SPEC,
+        "prescription": {**SPEC["prescription"], "dose": 50},
+        "structures": {**SPEC["structures"], "Ring": {"ring": "CTV", "mm": 12}},
+    }
+    alike = study(case, scored(case, method="icr"), scored(case, method="icr-let"))
+    assert findings.cautions(alike) == [] and len(findings.let_effects(alike)) == 1
+    mixed = study(case, scored(case, method="icr"), scored(case, other, method="icr-let"))
+    cautions = " ".join(findings.cautions(mixed))
+    assert all(
+        text in cautions for text in ("prescriptions differ", "Ring is not the same", "different specs")
+    )
+    assert findings.let_effects(mixed) == []
+    [rows] = tables.spec_differences(mixed).groups
+    assert [headings for headings, _ in rows] == [["prescription.dose"], ["structures.Ring.mm"]]
+
+
+@pytest.mark.parametrize(
+    ("methods", "sources", "labels"),
+    [
+        (("icr", None), ("a/x", "a/mine"), ["ICR", "mine"]),
+        (("icr", "icr"), ("a/x", "a/y/plan.h5"), ["x", "y"]),
+        (("icr", "icr"), ("a/icr", "b/icr"), ["a/icr", "b/icr"]),
+        (("icr", "icr"), ("a/icr", "a/icr"), ["ICR (1)", "ICR (2)"]),
+    ],
+)
+def test_no_two_plans_have_one_label(tmp_path, methods, sources, labels):
+    case = tiny_case()
+    plans = [scored(case, method=method) for method in methods]
+    entries = study_of(plans, [case] * 2, [tmp_path / source for source in sources]).entries
+    assert [entry.label for entry in entries] == labels
+    assert entries[0].line != entries[1].line
