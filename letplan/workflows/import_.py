@@ -126,7 +126,8 @@ def import_case(
         spots=calculation.spots,
         beams=calculation.beams,
         scenarios=calculation.scenarios,
-        provenance=(workspace.provenance() if workspace else {}) | calculation.provenance,
+        provenance=calculation.provenance
+        | (workspace.provenance() if workspace else dicom.provenance if dicom else {}),
     )
     if case.spots is None:
         monitor.notice(

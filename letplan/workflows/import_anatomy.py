@@ -28,6 +28,7 @@ _TISSUE_HU = -500
 class DicomSource:
     structure_set: Path
     ct: "CtSeries | None"  # the one that the structures were drawn on
+    provenance: dict[str, Any]  # so that exports join that CT's study
 
     def ct_grid(self) -> Grid | None:
         if self.ct is None:
@@ -46,6 +47,7 @@ def read_dicom(paths: Sequence[Path]) -> DicomSource:
     from letplan.formats.dicom.ct_series import CtSeries, Slice
     from letplan.formats.dicom.files import opened, sop_class
     from letplan.formats.dicom.structure_set import read_structure_set
+    from letplan.formats.dicom.study import provenance
 
     sets, series = [], defaultdict(list)
     for path in paths:
@@ -59,9 +61,13 @@ def read_dicom(paths: Sequence[Path]) -> DicomSource:
         raise InputError(
             f"Of the DICOM files such as {paths[0]}, {len(sets)} are an RT Structure Set. Give exactly one."
         )
-    drawn_on = read_structure_set(sets[0]).series_uids if series else ()
-    cts = [slices for uid, slices in series.items() if uid in drawn_on]
-    return DicomSource(sets[0], CtSeries(cts[0]) if len(cts) == 1 else None)
+    structure_set = read_structure_set(sets[0])
+    cts = [slices for uid, slices in series.items() if uid in structure_set.series_uids]
+    if len(cts) != 1:
+        return DicomSource(sets[0], None, {})
+    with opened(cts[0][0].path) as header:
+        source = provenance(header, structure_set.uid)
+    return DicomSource(sets[0], CtSeries(cts[0]), {"dicom": source})
 
 
 def gather_structures(

@@ -91,6 +91,7 @@ def test_structures_from_dicom(tmp_path):
         assert case.grid.origin_xyz_mm == pytest.approx(ORIGIN)
         assert all(np.array_equal(case.structures[name].mask, mask) for name, mask in masks().items())
     assert by_ct.ct_hu[2, 1, 4] == pytest.approx(214, abs=0.01)
+    assert by_ct.provenance["dicom"]["StructureSetUID"] == dcmread(structure_set).SOPInstanceUID
 
 
 def test_robustness_runs_become_scenarios(tmp_path):
