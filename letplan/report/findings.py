@@ -86,6 +86,9 @@ def _plan_cautions(entry: Entry) -> Iterator[str]:
         yield "The case has no LET matrix, so there are no figures or maps of LET or biological dose."
     if entry.case.ct_hu is None:
         yield "The case has no CT. The maps are drawn over the body's outline."
+    budget = entry.plan.spec.get("solver", {}).get("iterations")
+    if family(entry.plan.method or "") == "fast" and entry.has_history and budget:
+        yield f"The run was held to {budget} iterations. Without a set number, a fast method chooses its own."
     if entry.intent.rbe != 1:
         yield f"Dose includes a constant RBE of {entry.intent.rbe:g}. Biological dose does not."
     if entry.case.scenarios and not metrics.get("scenarios"):

@@ -16,7 +16,7 @@ from letplan.model.places import fold
 from letplan.model.plan import Plan
 from letplan.model.resolve import resolve
 from letplan.report.quantities import DISPLAYS
-from letplan.report.style import ORGAN_COLOURS, RING_COLOUR, TARGET_COLOUR, Line, plan_lines
+from letplan.report.style import CT_WINDOW_HU, ORGAN_COLOURS, RING_COLOUR, TARGET_COLOUR, Line, plan_lines
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,11 +48,12 @@ class Entry:
     def mask(self, structure: str) -> Mask:
         return self._mask(self.intent.structures[structure])
 
-    def background_hu(self) -> Floats:
-        """The CT, or for a case that has none, the body as water in air."""
-        if self.case.ct_hu is None:
-            return np.where(self._mask(self.intent.body), 0.0, -1000.0)
-        return self.case.ct_hu.astype(np.float32)
+    @cached_property
+    def background_grey(self) -> Floats:
+        """From 0 to 1: the CT, or for a case that has none, the body as water in air."""
+        low, high = CT_WINDOW_HU
+        ct_hu = np.where(self._mask(self.intent.body), 0, low) if self.case.ct_hu is None else self.case.ct_hu
+        return np.clip((np.nan_to_num(ct_hu.astype(np.float32), nan=low) - low) / (high - low), 0, 1)
 
     def _mask(self, voxels: Ints) -> Mask:
         mask = np.zeros(self.plan.grid.n_voxels, dtype=bool)

@@ -68,8 +68,6 @@ def viewer_data(study: Study) -> dict[str, Any]:
 
 
 def _plan_data(study: Study, entry: Entry, store: _Store) -> dict[str, Any]:
-    low, high = style.CT_WINDOW_HU
-    grey = np.clip((np.nan_to_num(entry.background_hu(), nan=low) - low) / (high - low), 0, 1)
     maps = {}
     for name in study.quantities:
         if name in entry.plan.maps:
@@ -77,7 +75,7 @@ def _plan_data(study: Study, entry: Entry, store: _Store) -> dict[str, Any]:
             step = 0.01 if DISPLAYS[name].unit == LET_UNIT else 0.1
             maps[name] = {**store.add_map(entry.plan.maps[name] * factor, step), "factor": factor}
     return {
-        "ct": store.add(np.rint(255 * grey)),
+        "ct": store.add(np.rint(255 * entry.background_grey)),
         "masks": [store.add(entry.mask(name)) if entry.has(name) else None for name in study.roles],
         "maps": maps,
     }

@@ -2,7 +2,7 @@ import io
 
 import numpy as np
 import pytest
-from matplotlib import image, rc_context
+from matplotlib import colormaps, image, rc_context
 
 from letplan.model.monitor import Monitor
 from letplan.report.curves import study_curves
@@ -13,6 +13,8 @@ from letplan.report.study import study_of
 from letplan.workflows.sweep import sweep
 from tests.report.studies import NAMES, scored, study, with_one_hot_voxel, with_unfilled_rows
 from tests.tiny import SPEC, tiny_case
+
+WATER_GREY = 1000 / 1900
 
 
 def test_a_voxel_at_the_patients_front_left_is_drawn_by_the_letters_a_and_l():
@@ -59,9 +61,8 @@ def test_the_figures_of_a_sweep_show_its_plans():
         assert dose_gy[percent >= 50].max() == pytest.approx(each["CTV"]["D50"], abs=0.1)
 
     for panel, plan in zip(draw["sweep-maps"]().axes, plans, strict=False):
-        wash = panel.images[1]
-        assert wash.get_clim() == (0, 110)
-        assert wash.get_array().data == pytest.approx(100 * plan.maps["dose"][3] / 60)
+        colour = np.array(colormaps["viridis"](plan.maps["dose"][3, 3, 4] / 66)[:3])
+        assert panel.images[0].get_array().data[3, 4] == pytest.approx(0.8 * colour + 0.2 * WATER_GREY)
 
     shares = [bar.get_width() for bar in draw["terms"]().axes[0].containers[1]]
     assert shares == pytest.approx(100 * np.array(plans[1].metrics["terms"]) / plans[1].metrics["F"])
@@ -71,5 +72,5 @@ def test_each_further_map_has_a_row_and_unfilled_voxels_are_not_coloured():
     case = with_unfilled_rows()
     figure = maps.plan_maps(study(case, scored(case)), ["dose_min", "dose_max"])
     for panel in figure.axes[:2]:
-        assert panel.images[1].get_array().mask[case.structures["Cord"].mask[3]].all()
+        assert np.allclose(panel.images[0].get_array()[case.structures["Cord"].mask[3]], WATER_GREY)
         assert any(any(getattr(artist, "hatches", ())) for artist in panel.collections)

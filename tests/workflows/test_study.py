@@ -55,6 +55,7 @@ def test_compare_gives_the_plans_of_single_runs():
         assert float(row["structures.CTV.D98"]) == pytest.approx(60)
     page = Page(Path("results/tiny-compare/report.html").read_bytes())
     assert page.rows["key"][0][2:] == ["QN", "ICR-LET", "FAST-LET"]
+    assert "FAST-LET: The run was held to 4 iterations" in page.text
 
 
 def test_sweep_scales_the_let_terms_alone():

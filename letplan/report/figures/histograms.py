@@ -12,6 +12,7 @@ from letplan.report.figures.canvas import line_style, panels, plain, plan_keys
 from letplan.report.quantities import DISPLAYS
 
 ACROSS = 3
+LEAST_STEPS = 50  # on a narrower axis, the fall from one level to the next would look like a real slope
 
 
 def structure_histograms(curves: Sequence[Curve], *, is_target: bool) -> Figure:
@@ -40,7 +41,8 @@ def draw_curves(panel: Axes, curves: Sequence[Curve], *, from_zero: bool) -> Non
         panel.plot(curve.levels, curve.percent, **line_style(curve.entry.line))
         if curve.band:
             panel.fill_between(curve.levels, low, high, color=curve.entry.line.colour, alpha=0.2, linewidth=0)
-    start, end = 0.0 if from_zero else min(starts), max(ends)
+    start = 0.0 if from_zero else min(starts)
+    end = max(*ends, start + LEAST_STEPS * curves[0].levels[1])
     margin = 0.04 * (end - start)
     display = DISPLAYS[curves[0].quantity]
     panel.set(xlim=(max(0.0, start - margin), end + margin), ylim=(0, 102))

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from matplotlib import patheffects
+from matplotlib import colormaps, patheffects
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
@@ -98,16 +98,13 @@ def _edges_mm(study: Study) -> list[Floats]:
 
 def _draw_slice(panel: Axes, study: Study, entry: Entry, row: _Row, z: int, outlined: Sequence[str]) -> None:
     x, y, _ = _edges_mm(study)
-    # DICOM's x runs to the patient's left and y to the back: this is the usual view from the feet.
-    place: dict[str, Any] = {"extent": (x[0], x[-1], y[-1], y[0]), "interpolation": "nearest"}
-    panel.imshow(entry.background_hu()[z], cmap="gray", norm=Normalize(*style.CT_WINDOW_HU), **place)
     values = entry.plan.maps[row.quantity][z] * row.display.map_factor(entry.intent)
-    wash = np.ma.masked_where(~(values >= style.WASH_FROM * row.display.window), values)
-    norm = Normalize(0, row.display.window)
-    panel.imshow(wash, cmap=style.COLOUR_MAP, norm=norm, alpha=style.WASH_OPACITY, **place)
+    picture = _wash(entry.background_grey[z], values / row.display.window)
+    # DICOM's x runs to the patient's left and y to the back: this is the usual view from the feet.
+    panel.imshow(picture, extent=(x[0], x[-1], y[-1], y[0]), interpolation="nearest")
     if np.isnan(values).any():
         hatch = panel.contourf(*_framed(study, np.isnan(values)), [0.5, 2], colors="none", hatches=["////"])
-        hatch.set(edgecolor="0.6", linewidth=0)
+        hatch.set(edgecolor="0.33", linewidth=0)
     for level, colour in zip(row.display.iso_lines, style.ISO_COLOURS, strict=True):
         _outline(panel, study, values, level, colors=colour, linewidths=0.6)
     for width, name in sorted((0.6 * style.CONTOUR_WIDTHS[study.roles[name]], name) for name in outlined):
@@ -116,6 +113,12 @@ def _draw_slice(panel: Axes, study: Study, entry: Entry, row: _Row, z: int, outl
     for side, at in (("R", (0.04, 0.5)), ("L", (0.96, 0.5)), ("A", (0.5, 0.95)), ("P", (0.5, 0.04))):
         look: dict[str, Any] = {"color": "white", "size": 7, "path_effects": _HALO}
         panel.text(*at, side, ha="center", va="center", transform=panel.transAxes, **look)
+
+
+def _wash(grey: Floats, share: Floats) -> Floats:
+    """Colour over the CT. Blended here, for transparent images come out duller in a PDF than in a PNG."""
+    opacity = np.where(share >= style.WASH_FROM, style.WASH_OPACITY, 0)[..., None]
+    return (1 - opacity) * grey[..., None] + opacity * colormaps[style.COLOUR_MAP](share)[..., :3]
 
 
 def _framed(study: Study, values: Any) -> tuple[Floats, Floats, Floats]:

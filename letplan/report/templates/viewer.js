@@ -103,8 +103,8 @@
     }
     pen.save();
     pen.clip(toPixels(missing));
-    pen.strokeStyle = "#999";
-    pen.lineWidth = width / 400;
+    pen.strokeStyle = "#555";
+    pen.lineWidth = width / 300;
     pen.stroke(stripes);
     pen.restore();
   }
