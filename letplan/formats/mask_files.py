@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from letplan.formats import nifti
 from letplan.formats.damage import damaged_as
+from letplan.formats.hdf5 import decode
 from letplan.formats.memory import require_memory
 from letplan.model.arrays import Mask
 from letplan.model.errors import InputError
@@ -73,7 +74,7 @@ def read_mask_files(paths: Sequence[Path]) -> list[MaskFile]:
 
 def _read(path: Path) -> MaskFile:
     suffix = next(suffix for suffix in SUFFIXES if path.name.lower().endswith(suffix))
-    stem = path.name[: -len(suffix)]
+    stem = decode(path.name)[: -len(suffix)]
     volume = None if suffix == ".npy" else nifti.read_volume(path)
     values = volume.values if volume else _read_npy(path)
     check_size(str(path), voxels=values.size)

@@ -10,6 +10,7 @@ import numpy as np
 
 from letplan.formats.atomic import atomic_file, check_file
 from letplan.formats.case_file import read_case, write_case
+from letplan.formats.hdf5 import decode
 from letplan.formats.import_sources import sort_sources
 from letplan.formats.mask_files import read_mask_files
 from letplan.formats.matrad.anatomy import read_ct_hu
@@ -115,7 +116,7 @@ def import_case(
     ct_hu = read_ct_hu(workspace, grid) if workspace else None
     ct_hu = gather_ct_hu(masks, dicom, grid) if ct_hu is None else ct_hu
     case = Case(
-        name=output.stem,
+        name=decode(output.stem),
         grid=grid,
         influence=calculation.influence,
         structures=with_roles(

@@ -111,6 +111,13 @@ def test_a_v73_matrix_is_never_held_whole(tmp_path, monkeypatch):
     assert peak_bytes < matrix.data.nbytes / 2
 
 
+def test_a_workspace_that_python_simplified_and_saved_again(tmp_path):
+    simple = io.loadmat(save_v7(tmp_path / "first.mat", workspace()), simplify_cells=True)
+    case, _ = imported(tmp_path, {name: simple[name] for name in workspace()})
+    assert np.array_equal(dense(case.influence)[0], rows(cubes()[0]))
+    assert case.spots.energy_mev.tolist() == [100, 110, 90, 100, 120, 130]
+
+
 def test_variables_in_several_files(tmp_path):
     variables = workspace()
     patient = save_v7(tmp_path / "patient.mat", {name: variables.pop(name) for name in ("ct", "cst")})

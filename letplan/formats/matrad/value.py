@@ -57,16 +57,19 @@ class Value(ABC):
         return InputError(f"{self.place} {problem}")
 
     def expect(self, kind: Kind) -> None:
-        if self.kind != kind:
+        if self.kind != kind and (self.kind, kind) != ("cell", "struct"):
             raise self.error(f"should be {_KIND_NAMES[kind]}, but is {_KIND_NAMES[self.kind]}.")
 
     def get(self, path: str, index: int = 0) -> "Value | None":
         """The field at a dotted path, in element `index` of a struct array; None if absent or empty."""
+        if self.kind == "cell" and index < self.size:  # SciPy saves a list of structs as cells
+            element = self.cell(index)
+            return element.get(path) if element.kind == "struct" else None
         if self.kind != "struct" or index >= self.size:
             return None
         name, _, rest = path.partition(".")
-        element = f"({index + 1})" if self.size > 1 else ""
-        found = self._field(name, index, f"{self.place}{element}.{name}")
+        subscript = f"({index + 1})" if self.size > 1 else ""
+        found = self._field(name, index, f"{self.place}{subscript}.{name}")
         if found is None or (found.size == 0 and found.kind != "sparse"):
             return None
         return found.get(rest) if rest else found
