@@ -5,6 +5,7 @@ Jobs are pinned to workers, since Dask would neither weigh their memory nor shar
 
 import functools
 import logging
+import signal
 import time
 import uuid
 from collections import Counter, deque
@@ -41,11 +42,17 @@ def local_client(workers: int, threads: int | None) -> Iterator[Client]:
             dashboard_address="127.0.0.1:0",  # the scheduler always serves its health there
             scheduler_kwargs={"dashboard": False},
             memory_limit=0,
+            preload=[__name__],
             silence_logs=logging.CRITICAL,
         ) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
         yield client
+
+
+def dask_setup(worker: object) -> None:
+    """Dask calls this in each local worker. Ctrl-C is for the batch, which then closes the workers."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def remote_client(address: str) -> Client:

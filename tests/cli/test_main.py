@@ -1,0 +1,56 @@
+import errno
+import os
+import subprocess
+import sys
+
+import pytest
+
+from letplan.cli.main import COMMANDS
+from letplan.model.about import __version__
+from tests.stored import run, start
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_every_command_has_help(name):
+    result = run(name, "--help")
+    assert result.exit_code == 0 and f" {name} [OPTIONS]" in result.stdout
+
+
+def test_help_imports_nothing_heavy():
+    out, err = start("--help", env={"PYTHONPROFILEIMPORTTIME": "1"}).communicate()
+    imported = {line.rpartition("|")[2].strip() for line in err.splitlines()}
+    assert "click" in imported and not imported & {"numba", "scipy", "matplotlib", "h5py"}
+    assert "not a medical device" in " ".join(out.split())
+
+
+def test_version_and_a_mistyped_command():
+    assert run("--version").stdout == f"letplan {__version__}\n"
+    result = run("optimise")
+    assert result.exit_code == 2 and "Did you mean 'optimize'" in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("error", "status", "words"),
+    [
+        (MemoryError(), 1, "Out of memory"),
+        (PermissionError(errno.EACCES, "Permission denied", "a.h5"), 1, "a.h5: Permission denied"),
+        (KeyboardInterrupt(), 130, "Interrupted"),
+    ],
+)
+def test_system_errors_give_a_message(monkeypatch, error, status, words):
+    import letplan.workflows.inspect  # noqa: F401
+
+    def fail(*args, **kwargs):
+        raise error
+
+    monkeypatch.setattr(sys.modules["letplan.workflows.inspect"], "inspect", fail)
+    result = run("inspect", "a.h5")
+    assert result.exit_code == status and words in result.stderr
+
+
+@pytest.mark.skipif(not os.path.exists("/dev/full"), reason="needs /dev/full")
+def test_output_that_is_lost_to_a_full_disk_is_an_error():
+    with open("/dev/full", "w") as full:
+        process = start("--version", stdout=full, stderr=subprocess.PIPE)
+    assert process.communicate()[1] == "Error: standard output: No space left on device.\n"
+    assert process.returncode == 1
