@@ -72,7 +72,9 @@ def _coarsen(
                 new_tiles[size], new_scales[size] = tile, scales[panel]
                 size += 1
             else:
-                dense[slot] = scales[panel] * lanes.total(lanes.times(levels, lanes.load(shares, tiles[panel])))
+                dense[slot] = scales[panel] * lanes.total(
+                    lanes.times(levels, lanes.load(shares, tiles[panel]))
+                )
                 marks[tile] = 1
                 lowest, highest = min(lowest, tile), max(highest, tile)
         size = sweep(dense, marks, lowest, highest, 1.0, new_tiles, new_scales, new_values, size)

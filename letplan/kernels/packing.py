@@ -166,7 +166,15 @@ def _pack(
 
 @kernel("f4[], u1[], i8, i8, f8, u4[], f4[], u2[], i8")
 def sweep(
-    dense: Floats, marks: Ints, lowest: int, highest: int, factor: float, tiles: Ints, scales: Floats, values: Ints, size: int
+    dense: Floats,
+    marks: Ints,
+    lowest: int,
+    highest: int,
+    factor: float,
+    tiles: Ints,
+    scales: Floats,
+    values: Ints,
+    size: int,
 ) -> int:
     """Move the marked tiles of `dense` into panels from number `size` on. Gives the new size."""
     for tile in range(np.uint64(lowest), np.uint64(highest + 1)):

@@ -41,7 +41,13 @@ def solve(problem: Problem, start: Floats, run: Run) -> Floats:
 
 
 def x_step(
-    frozen: FrozenProblem, rough: FrozenProblem, x: Floats, fields: Fields, centre: Floats, lam: float, steps: int
+    frozen: FrozenProblem,
+    rough: FrozenProblem,
+    x: Floats,
+    fields: Fields,
+    centre: Floats,
+    lam: float,
+    steps: int,
 ) -> tuple[Floats, Fields]:
     """From x towards argmin F(x) + lam |x - centre|^2 (Eq. 11), which solves (H + lam) x = h + lam centre.
 

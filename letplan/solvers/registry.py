@@ -36,5 +36,7 @@ def check_method(intent: Intent, method: str) -> list[str]:
             "Use --method fast or fast-let, or --set robust.mode=expected."
         )
     if intent.enforced_goals and not enforced_goals(intent, method):
-        return [f"{method} only reports goals with 'enforce: true'. The methods fast and fast-let enforce them."]
+        return [
+            f"{method} only reports goals with 'enforce: true'. The methods fast and fast-let enforce them."
+        ]
     return []

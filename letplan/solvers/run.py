@@ -13,7 +13,11 @@ PAPER_ITERATIONS = 50
 
 class Run:
     def __init__(
-        self, monitor: Monitor, iterations: int | None = None, deadline: float | None = None, warm: bool = False
+        self,
+        monitor: Monitor,
+        iterations: int | None = None,
+        deadline: float | None = None,
+        warm: bool = False,
     ) -> None:
         """`deadline` is on the clock of `time.perf_counter`. `warm` says that the start is an earlier plan."""
         self.monitor, self.iterations, self.deadline, self.warm = monitor, iterations, deadline, warm

@@ -51,7 +51,9 @@ def search(problem: Problem, relaxed: Floats, best: Floats, pace: Pace) -> Float
 
 
 def _relaxation(problem: Problem, bounds: Bounds, weights: Floats) -> tuple[Floats, float]:
-    descent = Descent(problem, problem, np.clip(weights, bounds.lower, bounds.upper), lambda _score: True, warm=True)
+    descent = Descent(
+        problem, problem, np.clip(weights, bounds.lower, bounds.upper), lambda _score: True, warm=True
+    )
     for _ in range(6):
         if descent.round(bounds, steps=25) < _GAP / 10 and descent.settled:
             break

@@ -17,10 +17,9 @@ from letplan.solvers.fast.level import ranked, smooth_level
 
 _INSIDE = 2e-4  # aim this share of the limit inside it
 _INSIDE_V = 5e-4  # a V jumps by a whole voxel, so it has no tolerance to spare
-_WIDTH = 2e-3  # of a smooth Dp, as a share of the limit
 _FEW_VOXELS = 10  # a Dp this near the top or bottom is limited voxel by voxel
-_STIFFNESS = 300.0  # at first, times F
-_MOST_GROWTH = 1000.0  # of the stiffness, for a goal that stays missed
+_STIFFNESS = 100.0  # at first, times F
+_MOST_GROWTH = 256.0  # of the stiffness, for a goal that stays missed
 
 
 class Constraint:
@@ -44,7 +43,8 @@ class Constraint:
         self._by_voxel = bool(self._rank) and self._spared < _FEW_VOXELS and len(probes) == 1
         self._multipliers = np.zeros(count if self._by_voxel else 1)
         self._offset = self._stiffness = 0.0
-        self._growth, self._last_miss = 1.0, math.inf
+        self._growth = self._width = 1.0
+        self._misses: list[float] = []  # since the goal was last met or the stiffness grew
 
     @property
     def at_full_strength(self) -> bool:
@@ -68,21 +68,25 @@ class Constraint:
             return 0.0
         return max(1e-9, self._side * (self._level(reported) - self._aim) / self._unit)
 
-    def update(self, point: Point, size: float, tighten: bool) -> bool:
-        """Between rounds. `size` is that of F. Whether the goal is met, and pressed no harder than needed."""
+    def update(self, point: Point, size: float, width: float, converged: bool) -> bool:
+        """Between rounds. `size` is that of F. Whether the goal is met, and pressed no harder than needed.
+
+        Multipliers that moved while the plan is still far from the round's optimum would overshoot.
+        """
+        self._width, self._offset = width * self._unit, 0.0
         if not self._by_voxel:
-            self._offset = 0.0
             exact = self._level([self._reported(point, probe) for probe in self._probes])
             self._offset = exact - self._aim - self._side * self._unit * self._violations(point)[0][0]
         violations, miss = self._violations(point)[0], self.miss(point)
-        slack = -float(violations[self._multipliers > 0].max(initial=-math.inf))
-        if self._stiffness:
+        pressed = self._multipliers > 0
+        slack = -float(violations[pressed].max()) if pressed.any() else 0.0
+        if converged:
             self._multipliers = self._forces(violations)
-        if tighten and miss > 2 * _INSIDE and miss > self._last_miss / 2:
-            self._growth = min(3 * self._growth, _MOST_GROWTH)
-        self._last_miss = miss
-        self._stiffness = _STIFFNESS * self._growth * size / (3 if self._by_voxel else 1)
-        return miss == 0 and (slack < 1e-3 or not self._multipliers.any())
+            self._misses = [*self._misses, miss] if miss > 2 * _INSIDE else []
+            if len(self._misses) >= 3 and miss > self._misses[-3] / 2:
+                self._growth, self._misses = min(4 * self._growth, _MOST_GROWTH), [miss]
+        self._stiffness = _STIFFNESS * self._growth * size / (10 if self._by_voxel else 1)
+        return miss == 0 and slack < 1e-3
 
     def _forces(self, violations: Floats) -> Floats:
         forces = np.maximum(0, self._multipliers + self._stiffness * violations)
@@ -96,7 +100,9 @@ class Constraint:
         if self._by_voxel:
             return self._side * (values[0] - self._aim) / self._unit, [np.ones(1)]
         parts = [
-            smooth_level(q, self._rank, _WIDTH * self._unit) if self._rank else (q.mean(), np.full(len(q), 1 / len(q)))
+            smooth_level(q, self._rank, self._width)
+            if self._rank
+            else (q.mean(), np.full(len(q), 1 / len(q)))
             for q in values
         ]
         level = self._offset + sum(level for level, _ in parts) / len(parts)

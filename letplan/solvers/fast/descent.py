@@ -16,12 +16,11 @@ from letplan.solvers.fast.lbfgs import Curvature
 from letplan.solvers.fast.limits import Limits
 from letplan.solvers.fast.merit import Merit
 from letplan.solvers.fast.remainder import Remainder
-import os
-K=lambda n,d: float(os.environ.get(n,d))
 
 _NEWCOMERS = 0.3  # a round, as a share of the spots that are on
 _LEAST_NEWCOMERS = 100
 _ROUNDS_A_SURVEY = 4  # between remainder gradients over all spots
+_CONVERGED = 0.05  # a round whose merit fell by less than this share may move the multipliers
 _NOISE = 1e-9  # of the merit, as a share of F, from float32 products
 
 
@@ -36,27 +35,29 @@ class Trial(NamedTuple):
 
 
 class Descent:
-    def __init__(self, problem: Problem, sketch: Problem, weights: Floats, go_on: Callable[[Score | None], bool], warm: bool) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        sketch: Problem,
+        weights: Floats,
+        go_on: Callable[[Score | None], bool],
+        warm: bool,
+    ) -> None:
         """`go_on` is told the score of each step, or None, and says whether to take another."""
         self.merit, self._operator, self._go_on = Merit(sketch, warm), sketch.operator, go_on
         self._remainder = Remainder(problem, sketch)
         self.move_to(weights)
         diagonal = self._operator.adjoint(sketch.voxel_curvature(self.fields), squared=True)
-        self.diagonal = np.maximum(diagonal, K('DF',1e-2) * diagonal.mean()) if diagonal.any() else diagonal + 1
-        self._curvature = Curvature(self.diagonal**K('DP',1)*self.diagonal.mean()**(1-K('DP',1)))
+        self.diagonal = np.maximum(diagonal, 0.1 * diagonal.mean()) if diagonal.any() else diagonal + 1
+        self._curvature = Curvature(self.diagonal)
         self.rounds, self._damping = 0, 0.0
-        self.settled = self.merit.update(self.fields, tighten=False)
-
-    def rescale(self):
-        diagonal = self._operator.adjoint(self.merit._problem.voxel_curvature(self.fields), squared=True)
-        self.diagonal = np.maximum(diagonal, K('DF',1e-2) * diagonal.mean())
-        self._curvature._all_scales=1/self.diagonal
+        self.settled = self.merit.update(self.fields, converged=False)
 
     def move_to(self, weights: Floats, fields: Fields | None = None) -> None:
         self.weights, self.fields = weights, fields or self._operator.forward(weights)
         self._remainder.move_to(weights, self.fields)
 
-    def round(self, limits: Limits, steps: int, tighten: bool = True) -> float:
+    def round(self, limits: Limits, steps: int) -> float:
         """Takes some steps and updates the multipliers. Gives the fall of the merit, as a share of F."""
         remainder, before, fields_before = self._remainder, self.weights, self.fields
         here = self.merit.assess(self.fields)
@@ -67,7 +68,12 @@ class Descent:
         spots = self._working_set(*limits.box(before, gradient + remainder.gradient)[1:])
         if not survey:
             remainder.renew_gradient(spots)
-        limits, start, tangent, base = limits.on(spots), before[spots], remainder.gradient[spots], remainder.value
+        limits, start, tangent, base = (
+            limits.on(spots),
+            before[spots],
+            remainder.gradient[spots],
+            remainder.value,
+        )
         operator, damping = self._operator.columns(spots), self._damping * self.diagonal[spots]
 
         def attempt(x: Floats) -> Trial:
@@ -75,9 +81,13 @@ class Descent:
             there, rest = self.merit.assess(fields), float((tangent + damping * moved / 2) @ moved)
             score = Score(there.score.F_d + base + rest, there.score.F_L)
             value = there.value + rest + limits.cost(x)
-            return Trial(x, value, score, fields, lambda: operator.adjoint(there.pulls()) + tangent + damping * moved)
+            return Trial(
+                x, value, score, fields, lambda: operator.adjoint(there.pulls()) + tangent + damping * moved
+            )
 
-        first = Trial(start, here.value + limits.cost(start), here.score, self.fields, lambda: gradient[spots] + tangent)
+        first = Trial(
+            start, here.value + limits.cost(start), here.score, self.fields, lambda: gradient[spots] + tangent
+        )
         self._curvature.move_to(spots)
         last = self._descend(first, attempt, limits, steps)
         weights = before.copy()
@@ -94,14 +104,15 @@ class Descent:
                 self.move_to(before, fields_before)
         else:
             self._damping /= 2
-        self.settled = self.merit.update(self.fields, tighten)
-        if os.environ.get('V'): print(len(spots), np.count_nonzero(self.weights), np.count_nonzero((weights>0)&(weights<self.merit._problem.intent.min_weight)), f'{getattr(limits,"strength",0):.3g} cost {limits.cost(last.weights)/self.merit.size:.1e} fall {fall/self.merit.size:.2e} err {error/self.merit.size:.1e} F {last.score.F*1e3:.4f}', self.settled, [f'{c._last_miss:.1e}/{c._growth:g}' for c in self.merit.constraints][:6])
-        return fall / self.merit.size
+        self.settled = self.merit.update(
+            self.fields, converged=fall < _CONVERGED * max(last.value, self.merit.size)
+        )
+        return fall / max(last.value, self.merit.size)
 
     def _working_set(self, upper: Floats, gradient: Floats) -> Ints:
         on = self.weights > 0
         wanting = np.flatnonzero(~on & (gradient < 0) & (upper > 0))
-        room = max(_LEAST_NEWCOMERS, int(K('NEW',_NEWCOMERS) * np.count_nonzero(on)))
+        room = max(_LEAST_NEWCOMERS, int(_NEWCOMERS * np.count_nonzero(on)))
         order = np.argsort(gradient[wanting] / np.sqrt(self.diagonal[wanting]), kind="stable")
         on[wanting[order[:room]]] = True
         return np.flatnonzero(on)
@@ -132,7 +143,7 @@ class Descent:
         for _ in range(20):
             weights = np.clip(x + length * direction, lower, upper)
             promised = float(gradient @ (x - weights))
-            if abs(promised) <= _NOISE * self.merit.size:
+            if abs(promised) <= _NOISE * max(here.value, self.merit.size):
                 break
             if promised < 0:  # the bounds took the descent out of this step; a shorter one keeps it
                 length /= 4

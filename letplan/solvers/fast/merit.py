@@ -5,9 +5,12 @@ from typing import NamedTuple
 
 from letplan.objective.operator import Fields, Point
 from letplan.objective.problem import Problem, Score
-from letplan.solvers.fast.constraints import constraints_of
+from letplan.solvers.fast.constraints import Constraint, constraints_of
 from letplan.solvers.fast.normalization import Normalization
 from letplan.solvers.fast.worst_case import SoftWorst
+
+# The smoothing of each Dp, as a share of its level. It narrows each round: wide is quick, narrow is true.
+_FIRST_WIDTH, _LAST_WIDTH, _NARROWING = 0.012, 0.0025, 0.92
 
 
 class Assessment(NamedTuple):
@@ -21,8 +24,9 @@ class Merit:
 
     def __init__(self, problem: Problem, warm: bool) -> None:
         self._problem, intent = problem, problem.intent
-        self._normalization = None if intent.normalize is None else Normalization(problem, intent.normalize, warm)
+        self._normalization = None if intent.normalize is None else Normalization(problem, intent.normalize)
         self._worst = SoftWorst(problem.n_scenarios) if intent.robust_mode == "worst" else None
+        self._width = _LAST_WIDTH if warm else _FIRST_WIDTH
         self.constraints = constraints_of(problem)
         # F can reach 0, and penalties that are sized by it must not.
         self._least_size = 1e-4 * sum(term.weight for term in problem.terms)
@@ -32,7 +36,9 @@ class Merit:
         normalization, point = self._normalization, self._point(fields)
         score = self._problem.assess(point, self._worst)
         value = score.F + sum(constraint.add(point) for constraint in self.constraints)
-        value += (self._worst.correction if self._worst else 0) + (normalization.penalty() if normalization else 0)
+        value += (self._worst.correction if self._worst else 0) + (
+            normalization.penalty() if normalization else 0
+        )
 
         def pulls() -> Fields:
             result = point.finish()
@@ -42,20 +48,29 @@ class Merit:
 
         return Assessment(value, score, pulls)
 
-    def update(self, fields: Fields, tighten: bool) -> bool:
-        """Whether the goals and the normalisation are met. With `tighten`, missed goals press harder."""
-        settled = self._normalization is None or self._normalization.update(fields, self.size) < 1e-3
+    def update(self, fields: Fields, converged: bool) -> bool:
+        """Whether the goals and the normalisation are met. Goals' multipliers move only if `converged`."""
+        self._width = max(_NARROWING * self._width, _LAST_WIDTH)
+        settled = (
+            self._normalization is None or self._normalization.update(fields, self.size, self._width) < 1e-3
+        )
         point = self._point(fields)
         self.size = max(self._problem.assess(point, self._worst).F, self._least_size)
         if self._worst:
             self._worst.update(self.size)
-        goals_settled = [constraint.update(point, self.size, tighten) for constraint in self.constraints]
+        goals_settled = [
+            constraint.update(point, self.size, self._width, converged) for constraint in self.constraints
+        ]
         return settled and all(goals_settled)
 
-    def hopeless(self, fields: Fields) -> bool:
-        """Whether some goals are missed, although all of those press as hard as they may."""
+    def missing(self, fields: Fields) -> list[Constraint]:
+        """The constraints that are missed by more than the 0.1% that is promised."""
         point = self._point(fields)
-        missed = [constraint for constraint in self.constraints if constraint.miss(point) > 1e-3]
+        return [constraint for constraint in self.constraints if constraint.miss(point) > 1e-3]
+
+    def hopeless(self, fields: Fields) -> bool:
+        """Whether some are missed, although all of those press as hard as they may."""
+        missed = self.missing(fields)
         return bool(missed) and all(constraint.at_full_strength for constraint in missed)
 
     def _point(self, fields: Fields) -> Point:

@@ -7,9 +7,6 @@ from letplan.objective.problem import Problem
 from letplan.objective.terms import volume_rank
 from letplan.solvers.fast.level import ranked, smooth_level
 
-# The smoothing, as a share of the prescription. It narrows each round: wide is quick, narrow is true.
-_FIRST_WIDTH, _LAST_WIDTH, _NARROWING = 0.012, 0.0025, 0.92
-
 
 class Normalization:
     """F of the scaled plan does not care how heavy the weights are, but the minimum weight does.
@@ -17,10 +14,10 @@ class Normalization:
     So the factor is also held at 1, by an augmented Lagrangian.
     """
 
-    def __init__(self, problem: Problem, share: float, warm: bool) -> None:
+    def __init__(self, problem: Problem, share: float) -> None:
         self._target, self._aim_gy = problem.target, problem.intent.prescription_gy
         self._rank = volume_rank(share, len(problem.target.voxels))
-        self._width_gy = (_LAST_WIDTH if warm else _FIRST_WIDTH) * self._aim_gy
+        self._width_gy = 1.0  # set by `update`
         self._offset_gy = 0.0  # the true Dp less the smooth one
         self._multiplier = self._stiffness = 0.0
 
@@ -43,10 +40,10 @@ class Normalization:
             pull *= self._factor
         self._target.push(self._slopes, by_level * self._level_gradient, pulls)
 
-    def update(self, fields: Fields, size: float) -> float:
+    def update(self, fields: Fields, size: float, width: float) -> float:
         """Between rounds. `size` is that of F. Gives the relative error of the unscaled plan's Dp."""
         dose = self._target.read(fields)[0]
-        self._width_gy = max(_NARROWING * self._width_gy, _LAST_WIDTH * self._aim_gy)
+        self._width_gy = width * self._aim_gy
         exact_gy = ranked(dose, self._rank)
         self._offset_gy = exact_gy - smooth_level(dose, self._rank, self._width_gy)[0]
         error = exact_gy / self._aim_gy - 1

@@ -32,4 +32,6 @@ class Remainder:
     def renew_gradient(self, spots: Ints) -> None:
         self.gradient[spots] = 0
         for (sign, problem), pull in zip(self._signed, self._pulls, strict=True):
-            self.gradient[spots] += sign * problem.operator.matrices[NOMINAL_DOSE].columns(spots).adjoint(pull)
+            self.gradient[spots] += sign * problem.operator.matrices[NOMINAL_DOSE].columns(spots).adjoint(
+                pull
+            )

@@ -11,7 +11,7 @@ from letplan.model.arrays import Floats
 from letplan.objective.problem import Problem
 from letplan.objective.sketch import sketch_of
 from letplan.solvers.fast import branching
-from letplan.solvers.fast.descent import Descent, K
+from letplan.solvers.fast.descent import Descent
 from letplan.solvers.fast.limits import Bounds, Pressure
 from letplan.solvers.fast.pace import Pace
 from letplan.solvers.fast.standing import best_of
@@ -25,6 +25,7 @@ _FIRST_STRENGTH, _WARM_STRENGTH, _LAST_STRENGTH = 0.01, 0.2, 2.0
 _FIRST_COST = 0.003  # as a share of F; a large minimum weight starts at a lower strength
 _GROWTH = 1.6  # of the strength, a round
 _MOST_ROUNDS = 60  # a stage
+_SHORT_ROUND = 6  # steps
 # The shares of an iteration or time budget by which the first and the second stage end.
 _RELAXED_UNTIL, _PRESSED_UNTIL = 0.45, 0.85
 
@@ -65,9 +66,7 @@ def _undecided(weights: Floats, g: float) -> bool:
 def _relax(descent: Descent, pace: Pace, g: float, tolerance: float) -> None:
     limits = Bounds.positive(len(descent.weights))
     for done in range(_MOST_ROUNDS):
-        # Goals that are missed in the first rounds say nothing yet of how hard they are.
-        fall = descent.round(limits, pace.steps, tighten=done >= 4)
-        if done==K('RD',-1): descent.rescale()
+        fall = descent.round(limits, pace.steps)
         if fall < _LOOSE * tolerance or not pace.go_on() or (g > 0 and pace.spent >= _RELAXED_UNTIL):
             return
         if done >= 20 and descent.merit.hopeless(descent.fields):
@@ -87,21 +86,23 @@ def _press(descent: Descent, pace: Pace, g: float) -> None:
 
 
 def _settle(descent: Descent, pace: Pace, problem: Problem, tolerance: float) -> list[Floats]:
-    """Gives the plan after each of the last rounds. With goals, the very last is not always the best."""
-    g, plans = problem.intent.min_weight, [descent.weights]
+    """Gives the plans to choose from: the last, or several if the goals are still missed."""
+    g, plans, steps = problem.intent.min_weight, [descent.weights], pace.steps
+    # Where steps cost little, go on to the last digits.
+    tolerance *= min(1.0, (problem.n_spots / 2000) ** 3)
     for done in range(_MOST_ROUNDS):
         if not pace.go_on():
             break
-        # While a goal is missed, spots may still change sides.
-        reopen = g > 0 and not descent.settled and done % 4 == 3 and problem.intent.enforced_goals
-        if reopen:
-            descent.round(Pressure(g, descent.diagonal, 1.0), pace.steps)
+        if g > 0 and done % 4 == 3 and descent.merit.missing(descent.fields):
+            descent.round(Pressure(g, descent.diagonal, 1.0), pace.steps)  # spots may change sides again
             descent.move_to(round_to_minimum(descent.weights, g))
-        fall = descent.round(Bounds.keeping(descent.weights, g), pace.steps)
+        fall = descent.round(Bounds.keeping(descent.weights, g), steps)
         plans.append(descent.weights)
-        # Where steps cost little, go on to the last digits.
-        if descent.settled and fall < tolerance * min(1.0, (problem.n_spots / 2000) ** 3):
-            return plans[-1:]
-        if done >= 12 and descent.merit.hopeless(descent.fields):
+        if fall < tolerance or steps < pace.steps:
+            if descent.settled:
+                return plans[-1:]
+            # Only the last hair of a goal is left. Short rounds keep the smooth Dp near the true one.
+            steps = pace.steps if descent.merit.missing(descent.fields) else min(pace.steps, _SHORT_ROUND)
+        if done >= 8 and descent.merit.hopeless(descent.fields):
             break
     return plans[-8:]

@@ -1,0 +1,139 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+from letplan.kernels import blocks, panels
+from letplan.kernels.blocks import read_blocks
+from letplan.kernels.coarsen import coarsen
+from letplan.kernels.exact import exact_products
+from letplan.kernels.fingerprint import fingerprint
+from letplan.kernels.packing import pack
+from letplan.kernels.threads import SERIAL, start_workers
+from letplan.kernels.tiling import Tiling
+from letplan.model.errors import InputError
+from letplan.model.grid import Grid
+from letplan.model.matrix import Influence, SparseMatrix
+from tests.tiny import tiny_case
+
+GRID = Grid((5, 7, 9), (1.0, 2.0, 3.0), (0.0, 0.0, 0.0))
+SPOTS = 40
+
+
+@pytest.fixture(autouse=True)
+def small_pieces(monkeypatch):
+    """So that small matrices still take many blocks and several threads."""
+    monkeypatch.setattr(blocks, "BLOCK_ENTRIES", 300)
+    monkeypatch.setattr(panels, "_LEAST_PANELS_A_THREAD", 10)
+
+
+def random_matrix(seed, top=1.0):
+    matrix = top * sparse.random_array((GRID.n_voxels, SPOTS), density=0.3, rng=seed).toarray()
+    matrix[:, 7] = 0
+    return matrix
+
+
+def stored(matrix, layout):
+    return SparseMatrix.from_scipy(sparse.coo_array(matrix).asformat(layout), "m.h5: A")
+
+
+@pytest.mark.parametrize("threads", [1, 2, 5])
+@pytest.mark.parametrize("layouts", [("csc", "csc"), ("csr", "csr"), ("csc", "csr"), ("csr", "csc")])
+@pytest.mark.parametrize("kind", ["let", "let_dose"])
+def test_products_agree_with_dense_ones(kind, layouts, threads):
+    a, b = random_matrix(0), random_matrix(1, top=5)
+    influence = Influence(stored(a, layouts[0]), **{kind: stored(b if kind == "let" else a * b, layouts[1])})
+    expected = {"d": a, "k": a * b, "dirty": a * (b > 2)}
+    rng = np.random.default_rng(2)
+    voxels = np.sort(rng.choice(GRID.n_voxels, 200, replace=False))
+    x, r = rng.random(SPOTS) * (rng.random(SPOTS) < 0.6), rng.normal(size=len(voxels))
+    tilings = dict.fromkeys(expected, Tiling.of(GRID, [voxels]))
+    with start_workers(threads) as workers:
+        packed, _ = pack(influence, GRID, tilings, workers, factor=3.0, dirty_threshold=2.0)
+        exact = exact_products(influence, GRID, x, list(expected), 2.0, workers)
+        for name, matrix in packed.items():
+            slots, rows = matrix.tiling.slot_of_voxel[voxels], 3 * expected[name][voxels]
+            field = np.zeros(matrix.tiling.n_slots, np.float32)
+            field[slots] = r
+            for got, want in (
+                (matrix.forward(x)[slots], rows @ x),
+                (matrix.adjoint(field), rows.T @ r),
+                (matrix.adjoint(field, squared=True), (rows**2).T @ r),
+                (matrix.columns(np.arange(3, 20)).adjoint(field), rows[:, 3:20].T @ r),
+            ):
+                assert np.linalg.norm(got - want) < 1e-5 * np.linalg.norm(want)
+            np.testing.assert_allclose(exact[name], expected[name] @ x, rtol=1e-13)
+
+
+def test_coarse_tiles_hold_their_weighted_means():
+    a, rng = random_matrix(3), np.random.default_rng(4)
+    tiling = Tiling.of(GRID, [np.arange(GRID.n_voxels)])
+    with start_workers(3) as workers:
+        matrix = pack(Influence(stored(a, "csc")), GRID, {"d": tiling}, workers)[0]["d"]
+        slots, w, x = matrix.tiling.slot_of_voxel, rng.random(GRID.n_voxels), rng.random(SPOTS)
+        weights = np.zeros(matrix.tiling.n_slots, np.float32)
+        weights[slots] = w
+        fine = rng.random(matrix.tiling.n_tiles) < 0.3
+        coarse = coarsen(matrix, fine, weights)
+        got = coarse.forward(x)[coarse.tiling.slot_of_voxel]
+    tiles, dose = slots // 16, a @ x
+    means = np.bincount(tiles, w * dose)[tiles] / np.bincount(tiles, w)[tiles]
+    np.testing.assert_allclose(got, np.where(fine[tiles], dose, means), rtol=3e-5)
+    assert coarse.lengths.sum() < 0.6 * matrix.lengths.sum()
+
+
+def untidy(matrix):
+    """The same matrix with each entry in two halves, in reverse order, and an explicit zero a column."""
+    columns = [
+        (matrix.indices[a:b], matrix.data[a:b])
+        for a, b in zip(matrix.indptr, matrix.indptr[1:], strict=False)
+    ]
+    indices = [np.concatenate([i[::-1], i, [0]]) for i, _ in columns]
+    data = [np.concatenate([v[::-1] / 2, v / 2, [0]]) for _, v in columns]
+    indptr = np.cumsum([0, *map(len, indices)])
+    return replace(
+        matrix, indptr=indptr, indices=np.concatenate(indices).astype("u2"), data=np.concatenate(data)
+    )
+
+
+def test_fingerprint_follows_content_and_not_storage():
+    case = tiny_case()
+    dose, let = case.influence.dose, case.influence.let
+    same = [
+        Influence(untidy(dose), let=untidy(let)),
+        Influence(*(SparseMatrix.from_scipy(m.to_scipy().tocsr()) for m in (dose, let))),
+        Influence(dose, let_dose=SparseMatrix.from_scipy(dose.to_scipy() * let.to_scipy())),
+    ]
+    assert {fingerprint(replace(case, influence=influence)) for influence in same} == {fingerprint(case)}
+    data = dose.data.copy()
+    data[5] = np.nextafter(data[5], 1)
+    others = [
+        replace(case, influence=Influence(replace(dose, data=data), let=let)),
+        replace(case, influence=Influence(dose)),
+        replace(case, structures={**case.structures, "Cord": case.structures["CTV"]}),
+    ]
+    assert len({fingerprint(other) for other in [case, *others]}) == 4
+
+
+@pytest.mark.parametrize("layout", ["csc", "csr"])
+@pytest.mark.parametrize(
+    ("array", "value", "words"),
+    [
+        ("data", np.nan, "NaN"),
+        ("data", -1e-3, "negative"),
+        ("data", np.inf, "too large"),
+        ("indices", -1, "out of range"),
+        ("indices", GRID.n_voxels, "out of range"),
+        ("indices", 2**32, "out of range"),
+    ],
+)
+def test_bad_entries_are_refused_by_name(layout, array, value, words):
+    matrix = stored(random_matrix(0), layout)
+    damaged = getattr(matrix, array).astype(float if array == "data" else np.int64)
+    damaged[-3] = value
+    influence = Influence(replace(matrix, **{array: damaged}))
+    with pytest.raises(InputError, match=rf"m\.h5: A: (spot|voxel) \d+.*{words}"):
+        list(read_blocks(influence, GRID))
+    with pytest.raises(InputError, match=words):
+        pack(influence, GRID, {"d": Tiling.of(GRID, [np.arange(9)])}, SERIAL)

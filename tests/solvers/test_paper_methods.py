@@ -1,0 +1,93 @@
+import numpy as np
+import pytest
+from scipy.optimize import nnls
+
+from letplan.model.errors import RunError
+from letplan.objective import sketch
+from letplan.objective.frozen import FrozenProblem
+from letplan.solvers.delivery import normalize
+from letplan.solvers.icr import x_step
+from letplan.solvers.min_weight import carry_to_minimum, round_to_minimum
+from letplan.workflows.optimize import optimize
+from tests.problems import QUADRATIC, at_volume, intent_of, least_squares, problem_of
+from tests.tiny import SPEC, dense, tiny_case
+
+CASE = tiny_case()
+
+
+def test_eq_14():
+    assert round_to_minimum(np.array([-3, 0, 1.9, 2, 3.9, 4, 9.5]), 4).tolist() == [0, 0, 0, 4, 4, 4, 9.5]
+
+
+def test_carrying_keeps_the_total_that_rounding_would_lose():
+    carried = carry_to_minimum(np.array([1.0] * 12 + [7.0]), 4)
+    assert sorted(carried[carried > 0]) == [4, 4, 4, 7]
+
+
+@pytest.mark.parametrize("sketched", [False, True])
+def test_icr_subproblem_matches_a_dense_solve(sketched, monkeypatch):
+    monkeypatch.setattr(sketch, "LEAST_PANELS", 0)
+    objectives = [
+        {"structure": "CTV", "type": "l2", "value": 60, "weight": 1},
+        {"structure": "CTV", "type": "dvh_min", "value": 70, "volume": "90%", "weight": 2},
+        {"structure": "Healthy", "type": "l2", "value": 0, "weight": 0.2},
+        {"structure": "Cord", "type": "mean_max", "value": 1, "weight": 0.5},
+    ]
+    let = {"structure": "CTV", "quantity": "let", "type": "l2", "value": 1, "weight": 0.01}
+    problem, rng = problem_of(CASE, objectives=objectives, let_objectives=[let]), np.random.default_rng(0)
+    x, centre, lam = rng.uniform(5, 12, 60), rng.uniform(0, 12, 60), 1e-6
+
+    a, c = (30 * matrix for matrix in dense(CASE.influence))
+    target, healthy, cord = (problem.intent.structures[name] for name in ("CTV", "Healthy", "Cord"))
+    d = a[target] @ x
+    cold = target[(d < 70) & (d >= at_volume(d, 0.9))]
+    assert 0 < len(cold) < len(target)
+    parts = [
+        (1 / 60**2 / len(target), a[target], 60),
+        (2 / 60**2 / len(target), a[cold], 70),
+        (0.2 / 60**2 / len(healthy), a[healthy], 0),
+        (0.5 / 60**2, a[cord].mean(axis=0, keepdims=True), 1),
+        (0.01 / len(target), c[target] / d[:, None], 1),
+    ]
+    normal = sum(w * rows.T @ rows for w, rows, _ in parts) + lam * np.eye(60)
+    expected = np.linalg.solve(
+        normal, sum(w * aim * rows.sum(axis=0) for w, rows, aim in parts) + lam * centre
+    )
+
+    rough = sketch.sketch_of(problem) if sketched else problem
+    assert (rough is not problem) == sketched
+    frozen = [FrozenProblem(p, p.operator.forward(x)) for p in (problem, rough)]
+    fields = problem.operator.forward(x)
+    for _ in range(40 if sketched else 1):
+        x, fields = x_step(*frozen, x, fields, centre, lam, steps=100)
+    assert np.linalg.norm(x - expected) < 1e-3 * np.linalg.norm(expected)
+
+
+@pytest.mark.parametrize("method", ["icr-let", "qn-let"])
+def test_with_no_minimum_a_quadratic_ends_at_nnls(method):
+    keys = QUADRATIC | {"min_spot_protons": 0}
+    best = nnls(*least_squares(CASE, intent_of(CASE, **keys)))[1] ** 2
+    assert optimize(CASE, SPEC | keys, method=method, iterations=400).metrics["F"] == pytest.approx(
+        best, 1e-3
+    )
+
+
+@pytest.mark.parametrize("heat", [0.3, 1.0, 1.3, 3.0])
+@pytest.mark.parametrize("g", [0, 5, 12, 20])
+def test_normalisation_and_the_minimum_hold_together(g, heat):
+    problem = problem_of(CASE, min_spot_protons=g * 1e6)
+    start = round_to_minimum(heat * np.random.default_rng(0).uniform(0, 30, 60) + g / 3, g)
+    weights, _ = normalize(problem, start)
+    dose = 30 * dense(CASE.influence)[0][problem.intent.structures["CTV"]] @ weights
+    assert at_volume(dose, 0.95) == pytest.approx(60, rel=5e-5)
+    assert weights[weights > 0].min() >= g
+
+
+def test_normalisation_says_when_it_cannot():
+    with pytest.raises(RunError, match="Cannot normalise"):
+        normalize(problem_of(CASE, min_spot_protons=1e12), np.full(60, 1e6))
+
+
+def test_qn_fails_with_the_reason_when_rounding_leaves_no_spot():
+    with pytest.raises(RunError, match=r"No spot is left.*min_spot_protons"):
+        optimize(CASE, SPEC | {"min_spot_protons": 1e10}, method="qn")
