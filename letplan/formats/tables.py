@@ -104,6 +104,8 @@ def write_metrics_table(path: str | Path, metrics: Mapping[str, Any]) -> None:
 
 
 def _cell(value: Any) -> Any:
+    if type(value) in (int, float) and math.isfinite(value):  # nearly every cell of spots.csv
+        return value
     value = plain(value)
     if isinstance(value, bool):
         return "true" if value else "false"

@@ -17,6 +17,7 @@ from letplan.model.intent import Goal, Intent, Term
 from letplan.model.monitor import Monitor
 from letplan.model.resolve import resolve
 from letplan.objective.memory import run_bytes
+from letplan.objective.prepare import check_let
 from letplan.workflows.common import CaseSource, SpecSource, open_case
 
 
@@ -33,7 +34,7 @@ def inspect(
         raise InputError("--set changes a spec. Give one with --config.")
     case = open_case(case)
     intent = None if config is None else resolve(load_spec(config, overrides), case)
-    for notice in intent.notices if intent else ():
+    for notice in _notices(case, intent) if intent else ():
         monitor.notice(notice)
     fingerprint, reached = _read_matrices(case, monitor)
     voxels = {name: np.flatnonzero(structure.mask) for name, structure in case.structures.items()}
@@ -73,6 +74,14 @@ def inspect(
         "spec": _meaning(intent, case) if intent else None,
     }
     return dict(plain(facts))
+
+
+def _notices(case: Case, intent: Intent) -> list[str]:
+    try:
+        check_let(case, intent.terms(intent.solver.method))
+    except InputError as error:  # only a notice, since a dose-only method may still run
+        return [*intent.notices, str(error)]
+    return list(intent.notices)
 
 
 def _read_matrices(case: Case, monitor: Monitor) -> tuple[str, Mask]:

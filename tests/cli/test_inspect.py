@@ -46,8 +46,8 @@ def test_terms_and_goals_are_shown_as_resolved(tmp_path):
 def test_optional_parts_may_be_missing(tmp_path, missing):
     case = tiny_case()
     write_inputs(tmp_path, replace(case, influence=Influence(case.influence.dose), **dict.fromkeys(missing)))
-    result = run("inspect", "tiny.h5")
-    assert result.exit_code == 0 and "dose-only methods" in result.stdout
+    result = run("inspect", "tiny.h5", "--config", "spec.yaml")
+    assert result.exit_code == 0 and "dose-only methods" in result.stdout and "LET" in result.stderr
     assert ("Gantry" in result.stdout) == (len(missing) == 1)
 
 
