@@ -10,6 +10,7 @@ from letplan.model.arrays import Mask
 from letplan.model.case import Patient, Structure
 from letplan.model.errors import InputError, suggest
 from letplan.model.monitor import Monitor
+from letplan.model.roles import role_by_name
 from letplan.sources.geometry import union_of
 from letplan.sources.resample import dose_grid, resample
 
@@ -42,10 +43,7 @@ def with_roles(patient: Patient, targets: Sequence[str], monitor: Monitor) -> Pa
     }
     if not any(each.role == "body" and each.mask.any() for each in structures.values()):
         target = union_of(structures[name] for name in targets)
-        solid = (patient.ct_hu > SOLID_HU) & target.any(axis=(1, 2), keepdims=True)
-        held = {name: (each.mask & solid).sum() for name, each in structures.items() if name not in targets}
-        name = max(held, key=held.__getitem__, default="")
-        if held and held[name] >= BODY_SHARE * solid.sum():
+        if name := _body_among(patient, targets, target):
             structures[name] = replace(structures[name], role="body")
             monitor.notice(f"'{name}' is taken as the body. What lies outside every structure counts as air.")
         else:
@@ -57,6 +55,20 @@ def with_roles(patient: Patient, targets: Sequence[str], monitor: Monitor) -> Pa
                 f"No structure holds the whole patient: '{name}' was made from the CT, without the couch."
             )
     return replace(patient, structures=structures)
+
+
+def _body_among(patient: Patient, targets: Sequence[str], target: Mask) -> str | None:
+    """matRad's own patients have the body as an organ: it shows by its name or by what it holds."""
+    solid = (patient.ct_hu > SOLID_HU) & target.any(axis=(1, 2), keepdims=True)
+    held = {
+        name: (each.mask & solid).sum() for name, each in patient.structures.items() if name not in targets
+    }
+    bodies = [
+        name
+        for name, count in held.items()
+        if count and (role_by_name(name) == "body" or count >= BODY_SHARE * solid.sum())
+    ]
+    return max(bodies, key=lambda name: (role_by_name(name) == "body", held[name]), default=None)
 
 
 def _outline(patient: Patient, target: Mask) -> Mask:
