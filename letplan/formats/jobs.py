@@ -166,8 +166,7 @@ def _matches(patterns: list[str], key: str, folder: Path, places: Places) -> dic
         parts = Path(_as_path(pattern)).parts
         fixed = next(number for number, part in enumerate(parts) if _WILDCARD.search(part))
         root = folder.joinpath(*parts[:fixed])
-        found = sorted(glob.glob(os.path.join(*parts[fixed:]), root_dir=root, recursive=True))
-        files = [Path(name) for name in found if os.path.isfile(root / name)]
+        files = _glob(os.path.join(*parts[fixed:]), root)
         if not files:
             raise places.error((key, index), f"'{pattern}' matches no file. Paths are relative to {folder}.")
         for file in files:
@@ -179,8 +178,17 @@ def _matches(patterns: list[str], key: str, folder: Path, places: Places) -> dic
     }
 
 
+def _glob(pattern: str, root: Path) -> list[Path]:
+    try:
+        found = sorted(glob.glob(pattern, root_dir=root, recursive=True))
+    except ValueError:  # a path that the system cannot spell
+        return []
+    return [Path(name) for name in found if os.path.isfile(root / name)]
+
+
 def _as_path(text: str) -> str:
-    return os.path.expanduser(text.replace("\\", "/"))  # as typed on Windows
+    path = text.replace("\\", "/")  # as typed on Windows
+    return os.path.expanduser(path) if path.startswith("~/") else path
 
 
 def _located(text: str, folder: Path) -> Path:

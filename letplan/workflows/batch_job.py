@@ -41,7 +41,7 @@ def run_job(
     """Brings the result in the absolute `folder` up to date. `force` does it again in any case."""
     try:
         inputs = _inputs_digest(job)
-    except (LetplanError, OSError) as error:
+    except (LetplanError, OSError, ValueError) as error:  # the last for a path that the system cannot spell
         return Outcome("failed", str(error))
     if not force and (finished := _finished(folder, inputs)):
         return finished

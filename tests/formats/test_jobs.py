@@ -85,6 +85,7 @@ jobs: [{case: a.h5, config: s.yaml, set: {normalize: none, objectives.0.weight: 
             "line 3.*second job.*line 2",
         ),
         ("configs: [a]\ncases: ['no*.h5']", "line 2.*matches no file"),
+        ('configs: [a]\ncases: ["a\\0/*.h5"]', "line 2.*matches no file"),
         ("version: 1\ncases: [a.h5]", "line 2.*needs `configs`"),
         ("cases: [a]\nconfigs: [b]\ncases: [c]", "line 3.*twice"),
         *(

@@ -20,11 +20,11 @@ def test_the_case_and_the_result_open_whole():
     assert case.path == (STORED / "tiny.h5").resolve()
     assert (case.name, case.n_spots, list(case.scenarios)) == ("tiny", 12, ["x+"])
     assert {name: (s.role, s.mask.sum()) for name, s in case.structures.items()} == {
-        "CTV": ("target", 45),
-        "Cord": ("oar", 28),
-        "Body": ("body", 693),
+        "CTV": ("target", 6),
+        "Cord": ("oar", 4),
+        "Body": ("body", 24),
     }
-    assert case.beams.gantry_deg.tolist() == [90, 270] and case.ct_hu.shape == (7, 9, 11)
+    assert case.beams.gantry_deg.tolist() == [90, 270] and case.ct_hu.shape == (2, 3, 4)
     assert (plan.method, plan.program_version, plan.interrupted) == ("icr-let", "0.1.0", False)
     assert plan.metrics == json.loads((STORED / "result/metrics.json").read_text())
     assert set(plan.maps) == {"dose", "let", "bio_dose", "dose_min", "dose_max"}
