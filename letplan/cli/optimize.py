@@ -1,6 +1,7 @@
 """`letplan optimize`."""
 
 import math
+import os
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -72,7 +73,8 @@ def command(
     if output is None:
         method = method or ("fast-let" if hold is not None else _method_of_spec(config, start, overrides))
         output = Path("results", f"{case.stem}-{method}")
-    with ConsoleMonitor(graceful=True) as monitor:
+    # An earlier result is worth more than weights that no iteration has touched.
+    with ConsoleMonitor(graceful=True, once_iterating=os.path.exists(output / "plan.h5")) as monitor:
         try:
             plan = optimize(
                 case,

@@ -21,9 +21,10 @@ _SAME_SIGNAL_S = 0.1  # wrappers such as `timeout` pass one signal on twice
 class ConsoleMonitor(Monitor):
     """For a `with` block. If `graceful`, Ctrl-C or SIGTERM asks for a stop, and a second Ctrl-C aborts."""
 
-    def __init__(self, graceful: bool = False) -> None:
+    def __init__(self, graceful: bool = False, *, once_iterating: bool = False) -> None:
+        """With `once_iterating`, a signal before the first iteration aborts even a graceful run."""
         self.exit_status = 0  # 128 plus the signal's number, once one has come
-        self._graceful = graceful
+        self._graceful, self._once_iterating = graceful, once_iterating
         self._console = console(stderr=True)
         self._bar: Progress | None = None
         self._handlers: dict[int, Any] = {}
@@ -32,9 +33,8 @@ class ConsoleMonitor(Monitor):
         self._line_at = self._signal_at = 0.0
 
     def __enter__(self) -> Self:
-        if self._graceful and threading.current_thread() is threading.main_thread():
-            for number in (signal.SIGINT, signal.SIGTERM):
-                self._handlers[number] = signal.signal(number, self._on_signal)
+        if not self._once_iterating:
+            self._catch_signals()
         return self
 
     def __exit__(self, *exception: object) -> None:
@@ -53,6 +53,7 @@ class ConsoleMonitor(Monitor):
         self._print(text)
 
     def iteration(self, done: int, total: int, objective: float) -> None:
+        self._catch_signals()
         now, total = time.monotonic(), max(total, done)
         if self._first is None or done < self._first[0]:
             self._first = (done, now)
@@ -71,6 +72,11 @@ class ConsoleMonitor(Monitor):
     def should_stop(self) -> bool:
         return self.exit_status != 0
 
+    def _catch_signals(self) -> None:
+        if self._graceful and not self._handlers and threading.current_thread() is threading.main_thread():
+            for number in (signal.SIGINT, signal.SIGTERM):
+                self._handlers[number] = signal.signal(number, self._on_signal)
+
     def _on_signal(self, number: int, frame: FrameType | None) -> None:
         now = time.monotonic()
         if not self.exit_status:
@@ -87,7 +93,7 @@ class ConsoleMonitor(Monitor):
         if self._bar is None:
             columns = (BarColumn(), MofNCompleteColumn(), TextColumn("{task.description}", markup=False))
             self._bar = Progress(*columns, console=self._console, refresh_per_second=5, redirect_stdout=False)
-            self._bar.add_task(status, total=total)
+            self._bar.add_task(status, total=total, completed=done)
             self._bar.start()
         self._bar.update(self._bar.task_ids[0], completed=done, total=total, description=status)
 

@@ -172,7 +172,13 @@ def test_a_job_that_is_always_killed_fails_after_three_attempts(tmp_path, monkey
 def test_a_local_cluster_keeps_to_loopback_and_ends_with_the_batch():
     pytest.importorskip("distributed")
     Path("in/jobs.yaml").write_text(JOBS.replace("normalize: none", "solver.iterations: 1000000"))
-    process = start(*BATCH, "--workers", 2, start_new_session=True)
+    process = start(
+        *BATCH,
+        "--workers",
+        2,
+        start_new_session=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
     try:
         assert any("done" in line for line in process.stderr)
         family = [psutil.Process(process.pid), *psutil.Process(process.pid).children(recursive=True)]

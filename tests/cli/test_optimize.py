@@ -10,6 +10,7 @@ import pytest
 
 from letplan.formats.case_file import write_case
 from letplan.formats.result import read_plan
+from letplan.report.progress import ConsoleMonitor
 from tests.stored import contents, run, start, write_inputs
 from tests.tiny import dense, tiny_case
 
@@ -156,6 +157,18 @@ def test_a_signal_delivers_the_best_plan_so_far(number, status):
     assert metrics["structures"]["CTV"]["D95"] == pytest.approx(60, rel=1e-4)
     assert run("optimize", "tiny.h5", "--from", "out", "-o", "out", "--force").exit_code == 0
     assert not read_plan("out").interrupted
+
+
+def test_ctrl_c_before_the_first_iteration_keeps_the_earlier_result(monkeypatch):
+    run(*OPTIMIZE, "-o", "out")
+    before = contents("out")
+    monkeypatch.setattr(ConsoleMonitor, "stage", lambda self, text: signal.raise_signal(signal.SIGINT))
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # ignored in a background job
+    try:
+        assert run(*ENDLESS).exit_code == 130
+    finally:
+        signal.signal(signal.SIGINT, handler)
+    assert contents("out") == before
 
 
 def test_a_run_holds_its_folder_and_a_kill_leaves_the_earlier_result():
