@@ -111,7 +111,9 @@ def test_on_another_grid_dose_and_masks_lie_on_the_tumour_and_the_couch_is_ignor
     # pyRadPlan picks energies without the 1.1 mm that its air takes. Counting the couch would add 5 mm.
     np.testing.assert_allclose(peaks.mean(axis=0) - TUMOUR_XYZ_MM, (0, 1.1, 0), atol=1.5)
     assert list(case.scenarios) == ["x+", "x-", "y+", "y-", "z+", "z-"]
-    assert case.scenarios["z+"].filled[case.structures["Cord"].mask].all()
+    filled = case.scenarios["z+"].filled
+    assert filled[case.structures["Tumour"].mask].all()
+    assert not filled[case.structures["Cord"].mask].any()  # it is 34 mm away
 
 
 def test_matrad_and_flipped_files_hold_the_same_patient(patient, tmp_path):
