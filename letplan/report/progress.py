@@ -30,7 +30,9 @@ class ConsoleMonitor(Monitor):
         self._handlers: dict[int, Any] = {}
         self._notices: set[str] = set()
         self._first: tuple[int, float] | None = None  # the stage's first iteration, and when it ended
-        self._line_at = self._signal_at = 0.0
+        self._line_at: float | None = None
+        self._unsaid = ""  # the latest iteration's line, if the log has not had it
+        self._signal_at = 0.0
 
     def __enter__(self) -> Self:
         if not self._once_iterating:
@@ -40,7 +42,7 @@ class ConsoleMonitor(Monitor):
     def __exit__(self, *exception: object) -> None:
         for number, handler in self._handlers.items():
             signal.signal(number, handler)
-        self._end_bar()
+        self._end_stage()
 
     def notice(self, text: str) -> None:
         if text not in self._notices:  # a study repeats them for each plan
@@ -48,8 +50,8 @@ class ConsoleMonitor(Monitor):
             self._print(f"Note: {text}", "yellow")
 
     def stage(self, text: str) -> None:
-        self._end_bar()
-        self._first = None
+        self._end_stage()
+        self._first = self._line_at = None
         self._print(text)
 
     def iteration(self, done: int, total: int, objective: float) -> None:
@@ -65,9 +67,11 @@ class ConsoleMonitor(Monitor):
             status += f", {minutes}:{seconds:02d} left"
         if self._console.is_interactive:
             self._draw(done, total, status)
-        elif not counted or done == total or now - self._line_at >= _LINE_EVERY_S:
+            return
+        self._unsaid = f"iteration {done}/{total}: {status}"
+        if self._line_at is None or now - self._line_at >= _LINE_EVERY_S:
             self._line_at = now
-            self._print(f"iteration {done}/{total}: {status}")
+            self._say_iteration()
 
     def should_stop(self) -> bool:
         return self.exit_status != 0
@@ -97,7 +101,13 @@ class ConsoleMonitor(Monitor):
             self._bar.start()
         self._bar.update(self._bar.task_ids[0], completed=done, total=total, description=status)
 
-    def _end_bar(self) -> None:
+    def _say_iteration(self) -> None:
+        if self._unsaid:
+            self._print(self._unsaid)
+            self._unsaid = ""
+
+    def _end_stage(self) -> None:
+        self._say_iteration()
         if self._bar is not None:
             self._bar.stop()
             self._bar = None

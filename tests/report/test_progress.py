@@ -30,6 +30,14 @@ def test_a_log_gets_few_plain_lines_with_the_time_left(capsys, monkeypatch):
     ]
 
 
+def test_a_total_that_keeps_growing_does_not_flood_the_log(capsys, monkeypatch):
+    monkeypatch.setattr(progress.time, "monotonic", lambda: 0.0)
+    with ConsoleMonitor() as monitor:
+        for done in range(1, 301):
+            monitor.iteration(done, done, 0.5)
+    assert [line.split()[1] for line in capsys.readouterr().err.splitlines()] == ["1/1:", "300/300:"]
+
+
 def test_a_terminal_gets_a_bar_and_its_cursor_back(monkeypatch):
     monkeypatch.setenv("TERM", "xterm")
     monkeypatch.setattr(sys, "stderr", screen := Screen())
