@@ -24,10 +24,10 @@ def command(
     """Show result folders side by side in one HTML file that needs no network."""
     from letplan.report.console import say
     from letplan.report.progress import ConsoleMonitor
-    from letplan.workflows.report import report
+    from letplan.workflows.report import write_report
 
     with ConsoleMonitor() as monitor:
-        report(results, output, case=case_path, figures=figures, force=force, monitor=monitor)
+        write_report(results, output, case=case_path, figures=figures, force=force, monitor=monitor)
     if figures is not None:
         say(f"Figures: {figures}")
     say(f"Report: {output}")

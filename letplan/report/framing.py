@@ -5,8 +5,8 @@ import numpy as np
 from letplan.model.arrays import Mask
 from letplan.report.study import Study
 
-HIGH_DOSE_SHARE = 0.5
-MARGIN_MM = 35.0
+HIGH_DOSE_SHARE = 0.8
+MARGIN_MM = 40.0
 
 Box = list[tuple[int, int]]  # first and one past the last voxel, along z, y and x
 
@@ -18,12 +18,14 @@ def body_box(study: Study) -> Box:
     return _box(body.reshape(study.grid.shape_zyx), study, margin_mm=6.0)
 
 
-def target_box(study: Study) -> Box:
-    """Around the target and wherever any plan gives a high dose, so that no hot spot is cut off."""
+def target_box(study: Study, z: int | None = None) -> Box:
+    """Around the target and wherever any plan gives a high dose: in all axial slices, or in slice `z`."""
     shown = np.zeros(study.grid.shape_zyx, dtype=bool)
     for entry in study.entries:
         shown |= entry.mask(entry.intent.target)
         shown |= entry.plan.maps["dose"] >= HIGH_DOSE_SHARE * entry.intent.prescription_gy
+    if z is not None:
+        shown[:z] = shown[z + 1 :] = False
     pairs = zip(_box(shown, study, MARGIN_MM), body_box(study), strict=True)
     return [(max(near[0], body[0]), min(near[1], body[1])) for near, body in pairs]
 

@@ -20,7 +20,8 @@ def demo(
     monitor = monitor or Monitor()
     config = packaged_specs()[f"{_SITE}.yaml"]
     with atomic_folder(output, force, STUDY) as folder:
-        case = phantom(_SITE, folder / "phantom.h5", monitor=monitor)
+        monitor.stage(f"Making the {_SITE} phantom")
+        case = phantom(_SITE, folder / "phantom.h5")
         trials = [Trial(name, checked_request(case, config, method=name).spec) for name in ("icr", "icr-let")]
         outcome = run_trials(case, trials, folder, threads, monitor)
     return plans_of(outcome, output)

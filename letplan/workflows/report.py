@@ -20,7 +20,7 @@ from letplan.workflows.common import CaseSource, PlanSource
 _FIGURES = "figures"
 
 
-def report(
+def write_report(
     results: PlanSource | Sequence[PlanSource],
     output: str | Path,
     *,

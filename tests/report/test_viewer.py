@@ -6,7 +6,7 @@ import shutil
 
 import pytest
 
-from letplan.workflows.report import report
+from letplan.workflows.report import write_report
 from tests.report.studies import scored, with_odd_names, with_one_hot_voxel, with_unfilled_rows
 
 FLAGS = (
@@ -53,7 +53,7 @@ def find(browser, selector):
 
 
 def show(browser, path, case, plan):
-    report(plan, path, case=case)
+    write_report(plan, path, case=case)
     for log in ("browser", "performance"):
         browser.get_log(log)
     browser.get(path.as_uri())

@@ -52,7 +52,7 @@ def sweep_maps(study: Study) -> Figure:
 
 def _map_grid(study: Study, rows: Sequence[_Row], headings: Sequence[str]) -> Figure:
     z = widest_slices(study)[0]
-    _, (y0, y1), (x0, x1) = target_box(study)
+    _, (y0, y1), (x0, x1) = target_box(study, z)
     edges = _edges_mm(study)
     left, right, front, back = edges[0][x0], edges[0][x1], edges[1][y0], edges[1][y1]
     ratio = (back - front) / (right - left)
