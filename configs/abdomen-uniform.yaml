@@ -11,8 +11,9 @@ prescription:
 
 # Names to try, in order, where the case has none of the name on the left. Add your own.
 aliases:
-  CTV: [PTV, GTV, Target]
-  Bowel: [SmallBowel, Bowel_Small, Bowel_Bag]
+  CTV: [PTV, GTV, Target, ROI]
+  Bowel: [SmallBowel, Bowel_Small, Bowel_Bag, Bowel_sm_planCT]
+  Stomach: [Stomach_duo_planCT]
   SpinalCord: [Cord, Spinal_Cord, Myelon]
 
 structures:

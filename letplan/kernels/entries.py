@@ -52,7 +52,7 @@ def read_entries(matrix: SparseMatrix, lines: Ints, dtype: type[np.floating[Any]
     length = matrix.shape[matrix.layout == "csr"]
     if len(data):
         _check(matrix, lines, indptr, indices, data, length)
-    entries = Entries(indptr, np.require(indices, np.int32, "CW"), np.require(data, dtype, "CW"))
+    entries = Entries(indptr, np.require(indices, np.int32, ["C", "W"]), np.require(data, dtype, ["C", "W"]))
     if _count_unsorted(indptr, entries.indices):
         own = replace(entries, indices=entries.indices.copy(), data=entries.data.copy())
         return Entries.from_scipy(own.to_scipy(length))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from letplan.kernels.fingerprint import Fingerprint
 from letplan.kernels.packing import pack
+from letplan.kernels.panels import PanelMatrix
 from letplan.kernels.threads import SERIAL, Workers
 from letplan.kernels.tiling import Tiling
 from letplan.model.case import Case
@@ -55,7 +56,8 @@ def prepare(
         for names in {frozenset(names) for names in wanted.values()}
     }
 
-    fingerprint, matrices, reading_s = Fingerprint(case), {}, 0.0
+    matrices: dict[Key, PanelMatrix] = {}
+    fingerprint, reading_s = Fingerprint(case), 0.0
     for scenario, influence in enumerate(influences):
         packed, seconds = pack(
             influence,

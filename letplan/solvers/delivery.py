@@ -45,8 +45,8 @@ def normalize(problem: Problem, weights: Floats) -> tuple[Floats, float]:
     reached_gy = level_gy(weights)
     if reached_gy <= 0:
         raise RunError(
-            f"Cannot normalise: D{100 * share:g} of '{intent.target}' is 0 Gy, since part of it gets no dose. "
-            "Add spots that reach it, lower min_spot_protons, or use --set normalize=none."
+            f"Cannot normalise: D{100 * share:g} of '{intent.target}' is 0 Gy, since part of it gets no "
+            "dose. Add spots that reach it, lower min_spot_protons, or use --set normalize=none."
         )
     factor = aim_gy / reached_gy
     if factor * weights[weights > 0].min() >= g:

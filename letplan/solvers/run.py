@@ -19,7 +19,7 @@ class Run:
         deadline: float | None = None,
         warm: bool = False,
     ) -> None:
-        """`deadline` is on the clock of `time.perf_counter`. `warm` says that the start is an earlier plan."""
+        """`deadline` is on the clock of `time.perf_counter`. `warm`: the start is an earlier plan."""
         self.monitor, self.iterations, self.deadline, self.warm = monitor, iterations, deadline, warm
         self.interrupted = self.out_of_time = False
         self._started = time.perf_counter()

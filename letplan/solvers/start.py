@@ -9,7 +9,7 @@ from letplan.objective.problem import Problem
 
 
 def equal_weights(problem: Problem, case_label: str) -> Floats:
-    """Equal weights that give the target the prescription as its mean dose. Spots that reach no term are off."""
+    """Equal weights that make the target's mean dose the prescription. Spots that reach no term are off."""
     reaches = np.any([matrix.lengths > 0 for matrix in problem.operator.matrices.values()], axis=0)
     weights = reaches.astype(float)
     mean_gy = float(target_dose(problem, weights).mean())

@@ -41,7 +41,7 @@ class Constraint:
         self._unit = max(limit, 0.05 * scale(goal.quantity, probes[0].intent))
         self._spared = self._rank - 1 if self._side > 0 else count - self._rank
         self._by_voxel = bool(self._rank) and self._spared < _FEW_VOXELS and len(probes) == 1
-        self._multipliers = np.zeros(count if self._by_voxel else 1)
+        self._multipliers: Floats = np.zeros(count if self._by_voxel else 1)
         self._offset = self._stiffness = 0.0
         self._growth = self._width = 1.0
         self._misses: list[float] = []  # since the goal was last met or the stiffness grew

@@ -1,0 +1,74 @@
+"""What the benchmark and the studies of goals and robustness share: their cases, objective and tables."""
+
+import argparse
+import sys
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+from paper_tables import SITES
+from reproduce_paper import case_file, find_patient, names_from
+
+from letplan import LetplanError, Monitor
+from letplan.formats.spec_file import load_spec
+
+ORGANS = {"lung": "SpinalCord", "hn": "Parotid_L", "brain": "Brainstem", "abdomen": "Bowel"}
+
+
+def benchmark_spec(site: str) -> dict[str, Any]:
+    """The fixed objective of docs/performance.md. Changing it makes figures incomparable."""
+    packaged = load_spec(f"{site}.yaml").to_dict()
+
+    def term(structure: str, value: str, weight: float, kind: str = "l2", **more: str) -> dict[str, Any]:
+        return {"structure": structure, "type": kind, "value": value, "weight": weight, **more}
+
+    return {
+        "prescription": packaged["prescription"],
+        "structures": {name: packaged["structures"][name] for name in ("CTV1cm", "Healthy")},
+        "objectives": [
+            term("CTV", "100%", 1),
+            term("CTV", "100%", 1, "dvh_min", volume="95%"),
+            term("CTV", "110%", 1, "dvh_max", volume="0%"),
+            term("Healthy", "0", 0.1),
+            term(ORGANS[site], "0", 0.001),
+        ],
+        "let_objectives": [term("CTV1cm", "0", 0.001), term("CTV1cm", "0", 0.001, quantity="let")],
+    }
+
+
+def site_parser(description: str | None, output: str) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=description)
+    add = parser.add_argument
+    add("patients", nargs="?", type=Path, help="a folder as for reproduce_paper.py; default: the phantoms")
+    add("--sites", type=names_from(SITES), default=SITES, help=f"default: {','.join(SITES)}")
+    add("-o", "--output", type=Path, metavar="DIR", default=Path(output), help="default: %(default)s")
+    return parser
+
+
+def site_cases(arguments: argparse.Namespace) -> dict[str, Path]:
+    patients = {site: find_patient(arguments.patients, site) for site in arguments.sites}
+    return {site: case_file(site, patient, arguments.output, Monitor()) for site, patient in patients.items()}
+
+
+def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    print(f"\n### {title}\n")
+    for row in (header, ["---"] * len(header), *rows):
+        print("|", " | ".join(map(str, row)), "|", flush=True)
+
+
+def print_columns(title: str, columns: dict[str, dict[str, str]]) -> None:
+    """A table with a column an entry; they all have the same keys."""
+    labels = next(iter(columns.values()))
+    print_table(title, ["", *columns], ([label, *(c[label] for c in columns.values())] for label in labels))
+
+
+def working_s(metrics: dict[str, Any]) -> float:
+    return metrics["seconds"]["prepare"] + metrics["seconds"]["solve"]
+
+
+def run_script(main: Callable[[], None]) -> None:
+    try:
+        main()
+    except LetplanError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        sys.exit(error.exit_status)
