@@ -26,7 +26,7 @@ structures:
 objectives:
   - {structure: CTV, type: l2, value: 102%, weight: 1}
   - {structure: CTV, type: dvh_min, value: 100%, volume: 98%, weight: 1}
-  - {structure: CTV, type: dvh_max, value: 105%, volume: 0%, weight: 10}
+  - {structure: CTV, type: dvh_max, value: 105%, volume: 0%, weight: 3}
   - {structure: Healthy, type: l2, value: 0, weight: 0.03}
   # An optional term is skipped, with a notice, where the case lacks the organ.
   - {structure: Heart, type: l2, value: 0, weight: 0.01, optional: true}
@@ -37,7 +37,7 @@ objectives:
 # Terms that only the -let methods add. More weight lowers the ring's LET and makes the target less even.
 let_objectives:
   - {structure: CTV1cm, type: l2, value: 0, weight: 0.001}
-  - {structure: CTV1cm, quantity: let, type: l2, value: 0, weight: 0.0001}
+  - {structure: CTV1cm, quantity: let, type: l2, value: 0, weight: 0.00015}
 
 # Reported as met or missed.
 # Target: D98 by the 95% of ICRU Report 50; the limit on D2 is our own allowance for LET optimisation.

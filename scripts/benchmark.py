@@ -1,4 +1,4 @@
-"""Measures letplan against pyRadPlan's optimiser and SciPy's products, and prints docs/performance.md's tables.
+"""Measures letplan against pyRadPlan's optimiser and SciPy's products (docs/performance.md).
 
 Each run is a process of its own, with the case file read once beforehand so that the disk is not timed.
 Run nothing else meanwhile. Needs Linux or macOS.

@@ -105,10 +105,14 @@ class _Store:
             if self._size + count > self._panels.capacity:
                 old, self._panels = self._panels, Panels(2 * (self._size + count))
                 self._panels.put(0, old, 0, self._size)
-            self._panels.put(self._size, panels, 0, count)
-            starts = self._size + np.cumsum(counts) - counts
+            at, room = self._size, self._panels
+            starts = at + np.cumsum(counts) - counts
             self._pieces[number] = spots[counts > 0], starts[counts > 0], counts[counts > 0]
             self._size += count
+        room.put(at, panels, 0, count)  # outside the lock: touching fresh memory is the slowest part
+        with self._lock:
+            if self._panels is not room:  # another thread moved the store meanwhile
+                self._panels.put(at, panels, 0, count)
 
     def finish(self, n_spots: int, workers: Workers) -> PanelMatrix:
         pieces = [self._pieces[number] for number in sorted(self._pieces)]

@@ -141,11 +141,8 @@ class _Resolver:
             return 0.0
         structure_cc = np.count_nonzero(region.mask) * self.case.grid.voxel_cc
         if volume.value > structure_cc * (1 + 1e-9):
-            raise self.places.error(
-                keys,
-                f"a volume of {volume.plain()} is larger than '{region.name}', which has "
-                f"{structure_cc:.6g} cc. Give a smaller one.",
-            )
+            reason = f"a volume of {volume.plain()} is larger than '{region.name}', which has {structure_cc:.6g} cc"
+            raise MissingStructure(self.places.of(*keys), reason, "Give a smaller one.")
         return float(min(volume.value / structure_cc, 1.0) * whole)
 
     def _level(self, given: float | str, quantity: str) -> float:
@@ -169,7 +166,17 @@ class _Resolver:
         )
 
     def _goal(self, keys: Keys, goal: GoalSpec) -> Goal:
-        region, metric = self._region_of(keys, goal), parse_metric(goal.metric, goal.quantity)
+        region = self._region_of(keys, goal)
+        try:
+            return self._goal_on(region, keys, goal)
+        except MissingStructure as too_small:
+            if not goal.optional:
+                raise
+            self.notices.append(f"{self.places.of(*keys)} is optional and is skipped: {too_small.reason}.")
+            return self._goal_on(None, keys, goal)
+
+    def _goal_on(self, region: Region | None, keys: Keys, goal: GoalSpec) -> Goal:
+        metric = parse_metric(goal.metric, goal.quantity)
 
         def limit(key: str, given: float | str | None) -> float | None:
             if given is None:
