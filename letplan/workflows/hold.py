@@ -1,6 +1,6 @@
 """LET re-optimisation (Unkelbach et al. 2016): lower the LET terms while an earlier plan's dose holds."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from letplan.analysis.evaluator import score_plan
@@ -15,10 +15,28 @@ from letplan.model.intent import Intent, Term
 _DOSE_SHARE = 0.05
 
 
-def hold_plan(
-    case: Case, intent: Intent, weights: Floats, slack_gy: float, workers: Workers
-) -> tuple[list[dict[str, Any]], tuple[Term, ...]]:
-    """The goals that hold the plan, as entries for the spec, and the terms to minimise under them."""
+@dataclass(frozen=True)
+class Hold:
+    goals: list[dict[str, Any]]  # entries for the spec
+    terms: tuple[Term, ...]  # to minimise under them
+    earlier: dict[str, Any]  # the held plan's figures by structure
+
+    def notices(self, intent: Intent, structures: dict[str, Any]) -> list[str]:
+        """A lower LET can be had by adding low-LET dose, which is seldom what was meant."""
+        found = []
+        for name in dict.fromkeys(
+            t.structure for t in intent.let_objectives if t.quantity == "let" and not t.skipped
+        ):
+            old_gy, new_gy = (rows[name]["mean_bio_dose"] for rows in (self.earlier, structures))
+            if name != intent.target and new_gy > 1.01 * old_gy:
+                found.append(
+                    f"The mean biological dose of {name} rose from {old_gy:.1f} to {new_gy:.1f} Gy: its LET was "
+                    "lowered by adding dose. A term on let_dose or bio_dose in place of let avoids that."
+                )
+        return found
+
+
+def hold_plan(case: Case, intent: Intent, weights: Floats, slack_gy: float, workers: Workers) -> Hold:
     metrics, _ = score_plan(replace(case, scenarios={}), intent, None, weights[None], workers=workers)
     values, count = metrics["terms"], len(intent.objectives)
     on_dose, on_let = sum(values[:count]), sum(values[count:])
@@ -41,4 +59,4 @@ def hold_plan(
 
     factor = min(1.0, _DOSE_SHARE * on_let / on_dose) if on_dose > 0 else 1.0
     lighter = tuple(replace(term, weight=factor * term.weight) for term in intent.objectives)
-    return goals, lighter + intent.let_objectives
+    return Hold(goals, lighter + intent.let_objectives, rows)

@@ -101,11 +101,11 @@ def _optimize(
     compile_s = time.perf_counter() - compiling
 
     monitor.stage("Reading and packing the case")
-    terms = intent.terms(method)
+    terms, hold = intent.terms(method), None
     if given is not None and request.hold_gy is not None:
-        goals, terms = hold_plan(case, intent, given.weights, request.hold_gy, workers)
-        held = load_spec({**spec, "goals": [*spec.get("goals", ()), *goals]})
-        spec, intent = held.to_dict(), resolve(held, case)
+        hold = hold_plan(case, intent, given.weights, request.hold_gy, workers)
+        held = load_spec({**spec, "goals": [*spec.get("goals", ()), *hold.goals]})
+        spec, intent, terms = held.to_dict(), resolve(held, case), hold.terms
     problem, fingerprint, reading_s = prepare(case, intent, terms, enforced_goals(intent, method), workers)
     start = equal_weights(problem, case.label)
     if given is not None:
@@ -133,7 +133,9 @@ def _optimize(
             f"Normalisation scaled the plan by {factor:.3g}, far from where it was optimised. "
             "Check the target's terms and min_spot_protons."
         )
-    notices.add(*missed_notices(scores["goals"]))
+    notices.add(
+        *missed_notices(scores["goals"]), *(hold.notices(intent, scores["structures"]) if hold else ())
+    )
     seconds = {
         "load": opening_s + reading_s,
         "compile": compile_s,

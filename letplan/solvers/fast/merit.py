@@ -51,9 +51,12 @@ class Merit:
     def update(self, fields: Fields, converged: bool) -> bool:
         """Whether the goals and the normalisation are met. Goals' multipliers move only if `converged`."""
         self._width = max(_NARROWING * self._width, _LAST_WIDTH)
-        settled = (
-            self._normalization is None or self._normalization.update(fields, self.size, self._width) < 1e-3
-        )
+        settled = True
+        if self._normalization:
+            # It has to stand up to the goals' penalties too, which grow large where goals conflict.
+            point = self._point(fields)
+            size = self.size + sum(constraint.add(point) for constraint in self.constraints)
+            settled = self._normalization.update(fields, size, self._width) < 1e-3
         point = self._point(fields)
         self.size = max(self._problem.assess(point, self._worst).F, self._least_size)
         if self._worst:

@@ -41,7 +41,7 @@ class Normalization:
         self._target.push(self._slopes, by_level * self._level_gradient, pulls)
 
     def update(self, fields: Fields, size: float, width: float) -> float:
-        """Between rounds. `size` is that of F. Gives the relative error of the unscaled plan's Dp."""
+        """Between rounds. `size` is that of the merit. Gives the relative error of the unscaled plan's Dp."""
         dose = self._target.read(fields)[0]
         self._width_gy = width * self._aim_gy
         exact_gy = ranked(dose, self._rank)
