@@ -141,7 +141,8 @@ class _Resolver:
             return 0.0
         structure_cc = np.count_nonzero(region.mask) * self.case.grid.voxel_cc
         if volume.value > structure_cc * (1 + 1e-9):
-            reason = f"a volume of {volume.plain()} is larger than '{region.name}', which has {structure_cc:.6g} cc"
+            size = f"'{region.name}', which has {structure_cc:.6g} cc"
+            reason = f"a volume of {volume.plain()} is larger than {size}"
             raise MissingStructure(self.places.of(*keys), reason, "Give a smaller one.")
         return float(min(volume.value / structure_cc, 1.0) * whole)
 

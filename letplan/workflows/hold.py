@@ -30,8 +30,8 @@ class Hold:
             old_gy, new_gy = (rows[name]["mean_bio_dose"] for rows in (self.earlier, structures))
             if name != intent.target and new_gy > 1.01 * old_gy:
                 found.append(
-                    f"The mean biological dose of {name} rose from {old_gy:.1f} to {new_gy:.1f} Gy: its LET was "
-                    "lowered by adding dose. A term on let_dose or bio_dose in place of let avoids that."
+                    f"The mean biological dose of {name} rose from {old_gy:.1f} to {new_gy:.1f} Gy: its "
+                    "LET was lowered by adding dose. A term on let_dose or bio_dose avoids that."
                 )
         return found
 
