@@ -55,7 +55,6 @@ def _structure_column(which: str, key: str) -> tuple[Callable[[Plan], float | No
 
 # By heading: how to get the figure, and its decimals.
 COLUMNS: dict[str, tuple[Callable[[Plan], float | None], int]] = {
-    "T": (lambda plan: plan.metrics["seconds"]["solve"], 1),
     "F": (lambda plan: 1e3 * plan.metrics["F"], 2),
     "F_d": (lambda plan: 1e3 * plan.metrics["F_d"], 2),
     "F_L": (lambda plan: 1e3 * plan.metrics["F_L"], 2),
@@ -71,18 +70,20 @@ COLUMNS: dict[str, tuple[Callable[[Plan], float | None], int]] = {
         for symbol, key in (("L", "mean_let"), ("d", "mean_dose"), ("b", "mean_bio_dose"))
     },
 }
-_PLAN = ("T", "F", "F_d", "F_L", "F_opt", "CI_d", "CI_b", "D98", "D2")
+_PLAN = ("F", "F_d", "F_L", "F_opt", "CI_d", "CI_b", "D98", "D2")
 _STRUCTURES = ("Ring L", "Ring d", "Ring b", "OAR L", "OAR d", "OAR b", "Target L")
 _SWEEP = ("Ring L", "Ring b", "D98", "D2", "CI_d", "CI_b")
-_RINGS = (*(f"{shell} {symbol}" for symbol in "Lb" for shell in SHELLS.values()), "D2", "T")
+_RINGS = (*(f"{shell} {symbol}" for symbol in "Lb" for shell in SHELLS.values()), "D2")
 
 Plans = Mapping[str, Mapping[str, Plan]]  # by site, then by the name of the result folder
 
 
 def tables(part: str, plans: Plans) -> list[str]:
     if part in PUBLISHED:
-        return [_figures(plans, _PLAN, part), _figures(plans, _STRUCTURES, part), _changes(plans, part)]
-    return [_figures(plans, _SWEEP if part == "sweep" else _RINGS, part)]
+        found = [_figures(plans, _PLAN, part), _figures(plans, _STRUCTURES, part), _changes(plans, part)]
+    else:
+        found = [_figures(plans, _SWEEP if part == "sweep" else _RINGS, part)]
+    return [*found, _times(plans, part)]
 
 
 def published(part: str, column: str, site: str, method: str) -> str | None:
@@ -98,6 +99,15 @@ def _figures(plans: Plans, columns: Sequence[str], part: str) -> str:
 
     rows = [[site, name, *(cell(c, site, name) for c in columns)] for site in plans for name in plans[site]]
     return _markdown(["Site", "Plan", *columns], rows)
+
+
+def _times(plans: Plans, part: str) -> str:
+    def cell(site: str, name: str) -> str:
+        theirs = published(part, "T", site, name)
+        return f"{plans[site][name].metrics['seconds']['solve']:.1f}" + (f" ({theirs})" if theirs else "")
+
+    names = list(next(iter(plans.values())))
+    return _markdown(["T", *names], [[site, *(cell(site, name) for name in names)] for site in plans])
 
 
 def _changes(plans: Plans, part: str) -> str:
