@@ -124,7 +124,7 @@ def site_figures(case: Path, spec: Path, with_peer: bool) -> dict[str, dict[str,
 def scaling_figures(folder: Path) -> dict[str, dict[str, str]]:
     """One phantom at three sizes."""
     spec, columns = write_spec("abdomen", folder), {}
-    for grid_mm, spot_mm in ((3, 5), (2.3, 4.2), (1.9, 3.4)):
+    for grid_mm, spot_mm in ((3, 5), (2.3, 4.2), (1.75, 3.3)):
         path = folder / f"abdomen-{grid_mm}mm.h5"
         case = (
             letplan.read_case(path)

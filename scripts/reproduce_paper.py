@@ -177,7 +177,7 @@ def content_hash(patient: Path) -> str:
 def trials_of(job: Job, case: Case, iterations: int | None) -> list[Trial]:
     def trial(name: str, method: str, overrides: Sequence[str] = ()) -> Trial:
         request = checked_request(case, job.spec, method=method, iterations=iterations, overrides=overrides)
-        return Trial(name, request.spec)
+        return Trial(name, request)
 
     if job.part == "sweep":
         return sweep_trials(case, job.spec, LET_WEIGHTS, ("icr-let", "qn-let"), iterations)
@@ -211,7 +211,7 @@ def finished(trials: Sequence[Trial], case: Path, folder: Path) -> dict[str, Pla
             return None
         plan = plans[trial.name] = read_plan(file)
         same_case = plan.case_path is not None and plan.case_path.resolve() == case.resolve()
-        if plan.interrupted or plan.spec != trial.spec or not same_case:
+        if plan.interrupted or plan.spec != trial.request.spec or not same_case:
             return None
     return plans
 

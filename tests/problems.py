@@ -6,7 +6,7 @@ import numpy as np
 
 from letplan.formats.spec_file import load_spec
 from letplan.model.resolve import resolve
-from letplan.objective.prepare import prepare
+from letplan.objective.prepare import Needs, Shelf
 from tests.tiny import SPEC, dense
 
 
@@ -16,7 +16,7 @@ def intent_of(case, **keys):
 
 def problem_of(case, **keys):
     intent = intent_of(case, **keys)
-    return prepare(case, intent, intent.terms(None), intent.enforced_goals).problem
+    return Shelf(case).problem(Needs(case, intent, intent.terms(None), intent.enforced_goals))
 
 
 def rbe(model, dose, let, r):

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from letplan.kernels.exact import exact_products
-from letplan.kernels.threads import SERIAL, Workers
+from letplan.kernels.threads import SERIAL, Workers, start_workers
 from letplan.model.arrays import Floats
 from letplan.model.case import Case
 from letplan.model.intent import Goal, Intent, Term
@@ -52,4 +52,6 @@ def quantity_maps(intent: Intent, channels: Channels, influence: Influence) -> d
 def scenario_maps(case: Case, intent: Intent, weights: Floats) -> Iterator[tuple[str, dict[str, Floats]]]:
     """The maps of each error scenario, which are read one at a time."""
     for name, influence in case.scenarios.items():
-        yield name, quantity_maps(intent, exact_channels(case, influence, intent, weights), influence)
+        with start_workers() as workers:
+            channels = exact_channels(case, influence, intent, weights, workers)
+        yield name, quantity_maps(intent, channels, influence)

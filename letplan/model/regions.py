@@ -74,7 +74,11 @@ class Regions:
         if region is not None:
             return region
         reason = f"{self._case.label} has no structure '{name}'"
-        known = [*self._case.structures, *self._spec.structures]
+        recipes = self._spec.structures.items()
+        independent = [
+            own for own, made in recipes if all(fold(part) != fold(name) for _, part in made.parts())
+        ]
+        known = [*self._case.structures, *independent]
         if fold(name) in self._aliases:
             reason += f", nor any of its aliases ({', '.join(self._spec.aliases[self._aliases[fold(name)]])})"
         else:

@@ -1,13 +1,16 @@
 """Reads from a case the rows that a problem needs, and no others."""
 
-from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
 
 from letplan.kernels.fingerprint import Fingerprint
 from letplan.kernels.packing import pack
 from letplan.kernels.panels import PanelMatrix
 from letplan.kernels.threads import SERIAL, Workers
 from letplan.kernels.tiling import Tiling
+from letplan.model.arrays import Ints
 from letplan.model.case import Case
 from letplan.model.errors import InputError
 from letplan.model.intent import Goal, Intent, Term
@@ -16,60 +19,87 @@ from letplan.objective.problem import Problem
 from letplan.objective.quantities import QUANTITIES
 
 
-class Prepared(NamedTuple):
-    problem: Problem
-    fingerprint: str
-    reading_s: float
-
-
 def check_let(case: Case, items: Iterable[Term | Goal]) -> None:
     """Refuse terms and goals that need LET where the case has none."""
     for item in items:
-        if item.skipped or item.quantity == "dose":
-            continue
-        lacking = [
-            f"scenario {name} of " for name, s in case.scenarios.items() if item.robust and not s.has_let
-        ]
-        if lacking or not case.influence.has_let:
-            where = lacking[0] if case.influence.has_let else ""
+        if item.quantity != "dose" and not item.skipped and not case.influence.has_let:
             raise InputError(
-                f"{item.place} is on {item.quantity}, but {where}{case.label} has no LET matrix (B or C). "
+                f"{item.place} is on {item.quantity}, but {case.label} has no LET matrix (B or C). "
                 "Add one, or use a dose-only method (--method fast, icr or qn) with all LET terms "
                 "under let_objectives and no enforced LET goal."
             )
 
 
-def prepare(
-    case: Case, intent: Intent, terms: Sequence[Term], goals: Sequence[Goal] = (), workers: Workers = SERIAL
-) -> Prepared:
-    """The problem of these terms, with the rows that `goals` need too. Checks all that it reads."""
-    terms = [term for term in terms if term.weight > 0 and not term.skipped]
-    items: list[Term | Goal] = [*terms, *goals]
-    influences = [case.influence, *(case.scenarios.values() if any(i.robust for i in items) else ())]
-    wanted: dict[Key, set[str]] = {NOMINAL_DOSE: {intent.target}}
-    for item in items:
-        for scenario in range(len(influences) if item.robust else 1):
-            for channel in QUANTITIES[item.quantity].channels:
-                wanted.setdefault((scenario, channel), set()).add(item.structure)
-    tilings = {
-        names: Tiling.of(case.grid, (intent.structures[name] for name in names))
-        for names in {frozenset(names) for names in wanted.values()}
-    }
+class Needs:
+    """The terms of a run, and the voxels that they and its enforced goals use in each matrix."""
 
-    matrices: dict[Key, PanelMatrix] = {}
-    fingerprint, reading_s = Fingerprint(case), 0.0
-    for scenario, influence in enumerate(influences):
+    def __init__(self, case: Case, intent: Intent, terms: Sequence[Term], goals: Sequence[Goal] = ()) -> None:
+        self.intent, self.terms = intent, [term for term in terms if term.weight > 0 and not term.skipped]
+        items: list[Term | Goal] = [*self.terms, *goals]
+        self.n_scenarios = 1 + len(case.scenarios) * any(item.robust for item in items)
+        self.structures: dict[Key, set[str]] = {NOMINAL_DOSE: {intent.target}}
+        for item in items:
+            for scenario in range(self.n_scenarios if item.robust else 1):
+                for channel in QUANTITIES[item.quantity].channels:
+                    self.structures.setdefault((scenario, channel), set()).add(item.structure)
+
+    def voxels(self, key: Key) -> list[Ints]:
+        return [self.intent.structures[name] for name in self.structures[key]]
+
+
+class Shelf:
+    """Packs a case for its runs, and keeps each matrix for as long as the next run needs the same.
+
+    The first reading also packs what the `later` runs need, so a comparison reads the case once.
+    """
+
+    def __init__(self, case: Case, later: Sequence[Needs] = ()) -> None:
+        self._case, self._later = case, later
+        self._kept: dict[Key, tuple[Hashable, PanelMatrix]] = {}
+        self.fingerprint = ""  # known once a problem has been made
+        self.reading_s = 0.0  # for the last problem
+
+    def problem(self, needs: Needs, workers: Workers = SERIAL) -> Problem:
+        self.reading_s = 0.0
+        wanted = {key: needs for key in needs.structures if not self._has(key, needs)}
+        for other in self._later:
+            if _settings(other) == _settings(needs):
+                wanted = dict.fromkeys(other.structures, other) | wanted
+        self._later = ()
+        for scenario in sorted({key[0] for key in wanted}):
+            self._pack(scenario, {key: by for key, by in wanted.items() if key[0] == scenario}, workers)
+        matrices = {key: replace(self._kept[key][1], workers=workers) for key in needs.structures}
+        return Problem(needs.intent, needs.terms, Operator(matrices), needs.n_scenarios)
+
+    def _has(self, key: Key, needs: Needs) -> bool:
+        if key in self._kept and self._kept[key][0] != self._content(key, needs):
+            del self._kept[key]
+        return key in self._kept
+
+    def _content(self, key: Key, needs: Needs) -> Hashable:
+        rows = np.zeros(self._case.grid.n_voxels, dtype=bool)
+        for voxels in needs.voxels(key):
+            rows[voxels] = True
+        return _settings(needs), np.packbits(rows).tobytes()
+
+    def _pack(self, scenario: int, wanted: dict[Key, Needs], workers: Workers) -> None:
+        case, (fractions, dirty_threshold) = self._case, _settings(next(iter(wanted.values())))
+        fingerprint = Fingerprint(case) if scenario == 0 else None
         packed, seconds = pack(
-            influence,
+            [case.influence, *case.scenarios.values()][scenario],
             case.grid,
-            {key[1]: tilings[frozenset(names)] for key, names in wanted.items() if key[0] == scenario},
+            {key[1]: Tiling.of(case.grid, needs.voxels(key)) for key, needs in wanted.items()},
             workers,
-            factor=float(intent.fractions),
-            dirty_threshold=intent.dirty_threshold_kev_per_um,
-            on_block=None if scenario else fingerprint.add,
+            factor=float(fractions),
+            dirty_threshold=dirty_threshold,
+            on_block=fingerprint.add if fingerprint else None,
         )
-        matrices |= {(scenario, channel): matrix for channel, matrix in packed.items()}
-        reading_s += seconds
-    return Prepared(
-        Problem(intent, terms, Operator(matrices), len(influences)), fingerprint.text(), reading_s
-    )
+        self._kept |= {key: (self._content(key, needs), packed[key[1]]) for key, needs in wanted.items()}
+        self.reading_s += seconds
+        if fingerprint:
+            self.fingerprint = fingerprint.text()
+
+
+def _settings(needs: Needs) -> tuple[int, float]:
+    """What goes into the packed values besides the case."""
+    return needs.intent.fractions, needs.intent.dirty_threshold_kev_per_um

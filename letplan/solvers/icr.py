@@ -19,7 +19,7 @@ def solve(problem: Problem, start: Floats, run: Run) -> Floats:
 
     x, z, u = start, start, np.zeros_like(start)
     fields = forward(x)
-    lam = settings.lambda_scale * _typical_curvature(FrozenProblem(problem, fields), len(x))
+    lam = settings.lambda_scale * _typical_curvature(problem, fields)
     best = carry_to_minimum(start, g)
     best_f = problem.score(forward(best)).F
 
@@ -76,6 +76,11 @@ def _conjugate_gradients(times: Callable[[Floats], Floats], residual: Floats, st
     return solution
 
 
-def _typical_curvature(frozen: FrozenProblem, n_spots: int) -> float:
+def _typical_curvature(problem: Problem, fields: Fields) -> float:
     """|H 1| / |1|. The paper gives no lambda; as a share of this it does not depend on units."""
-    return float(np.linalg.norm(frozen.times(np.ones(n_spots)))) / n_spots**0.5
+    ones, operator = np.ones(problem.n_spots), problem.operator
+    first = FrozenProblem(problem, fields).times(ones)
+    # Where the active sets start out empty, what the terms may add later keeps lambda above zero.
+    along, curvature = operator.forward(ones), problem.voxel_curvature(fields)
+    later = operator.adjoint({key: curvature[key] * along[key] for key in along}) / 4
+    return float(max(np.linalg.norm(first), np.linalg.norm(later)) / np.linalg.norm(ones))

@@ -11,7 +11,7 @@ from letplan.model.errors import InputError
 from letplan.model.monitor import Monitor
 from letplan.workflows.batch_job import Outcome, run_job
 
-_NO_EXTRA = "needs the extra `cluster`: pip install 'letplan[cluster]'."
+_NO_EXTRA = 'needs the extra `cluster`: run pip install ".[cluster]" in a clone of letplan.'
 
 
 def batch(

@@ -29,9 +29,7 @@ def compare(
     names = method_list(methods)
     case = open_case(case)
     trials = [
-        Trial(
-            name, checked_request(case, config, method=name, iterations=iterations, overrides=overrides).spec
-        )
+        Trial(name, checked_request(case, config, method=name, iterations=iterations, overrides=overrides))
         for name in names
     ]
     with study_folder(output, force) as folder:

@@ -22,6 +22,6 @@ def demo(
     with atomic_folder(output, force, STUDY) as folder:
         monitor.stage(f"Making the {_SITE} phantom")
         case = phantom(_SITE, folder / "phantom.h5")
-        trials = [Trial(name, checked_request(case, config, method=name).spec) for name in ("icr", "icr-let")]
+        trials = [Trial(name, checked_request(case, config, method=name)) for name in ("icr", "icr-let")]
         outcome = run_trials(case, trials, folder, threads, monitor)
     return plans_of(outcome, output)

@@ -18,7 +18,7 @@ from letplan.model.case import Case
 from letplan.model.monitor import Monitor
 from letplan.model.plan import Plan
 from letplan.model.resolve import resolve
-from letplan.objective.prepare import prepare
+from letplan.objective.prepare import Needs, Shelf
 from letplan.objective.problem import Problem
 from letplan.objective.terms import dose_at_volume
 from letplan.solvers.delivery import check_usable, last_factor, normalize
@@ -27,7 +27,6 @@ from letplan.solvers.run import Run
 from letplan.solvers.start import equal_weights
 from letplan.workflows.common import (
     CaseSource,
-    GivenPlan,
     Notices,
     PlanSource,
     SpecSource,
@@ -75,23 +74,25 @@ def optimize(
         time_limit_s=time_limit_s,
     )
     with reserved(output, force), start_workers(threads) as workers:
-        plan = _optimize(case, request, given, workers, monitor, began, opening_s)
+        plan = run_request(case, request, workers, monitor, began=began, opening_s=opening_s)
         if output is not None:
             write_result(plan, output, force)
     return plan
 
 
-def _optimize(
+def run_request(
     case: Case,
     request: Request,
-    given: GivenPlan | None,
     workers: Workers,
     monitor: Monitor,
+    *,
     began: float,
-    opening_s: float,
+    opening_s: float = 0.0,
+    shelf: Shelf | None = None,
 ) -> Plan:
+    """`began` is when the work on it started, of which `opening_s` went into opening files."""
     spec, intent, settings = request.spec, request.intent, request.intent.solver
-    method, notices = settings.method, Notices(monitor)
+    method, given, notices = settings.method, request.start, Notices(monitor)
     notices.add(*request.notices)
 
     monitor.stage("Loading the kernels (the first run compiles them)")
@@ -106,7 +107,9 @@ def _optimize(
         hold = hold_plan(case, intent, given.weights, request.hold_gy, workers)
         held = load_spec({**spec, "goals": [*spec.get("goals", ()), *hold.goals]})
         spec, intent, terms = held.to_dict(), resolve(held, case), hold.terms
-    problem, fingerprint, reading_s = prepare(case, intent, terms, enforced_goals(intent, method), workers)
+    shelf = shelf or Shelf(case)
+    problem = shelf.problem(Needs(case, intent, terms, enforced_goals(intent, method)), workers)
+    fingerprint, reading_s = shelf.fingerprint, shelf.reading_s
     start = equal_weights(problem, case.label)
     if given is not None:
         notices.add(*given.notices(case, fingerprint, intent))
@@ -121,7 +124,7 @@ def _optimize(
     solved = time.perf_counter()
 
     monitor.stage("Scoring the plan")
-    del problem  # frees the packed matrices before the maps are made
+    del problem, shelf  # frees the packed matrices, unless other runs share them, before the maps are made
     scores, maps = score_plan(case, intent, method, weights, channels, workers)
     interrupted = run.interrupted or monitor.should_stop()
     if interrupted:

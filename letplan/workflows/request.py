@@ -23,6 +23,7 @@ class Request:
     spec: dict[str, Any]  # with the method and budget that will be used
     intent: Intent
     notices: tuple[str, ...]
+    start: GivenPlan | None
     hold_gy: float | None
 
 
@@ -64,7 +65,7 @@ def checked_request(
     if start is not None and not start.weights.any():
         raise InputError(f"{start.label}: every weight is 0, so there is nothing to start from.")
     require_memory(run_bytes(case, intent), f"Optimising {case.label}")
-    return Request(spec.to_dict(), intent, notices, None if hold is None else _hold_gy(hold, intent))
+    return Request(spec.to_dict(), intent, notices, start, None if hold is None else _hold_gy(hold, intent))
 
 
 def _hold_gy(hold: str, intent: Intent) -> float:

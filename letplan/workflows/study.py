@@ -1,6 +1,7 @@
 """What compare, sweep and demo share: several runs on one case, a table and a report, in one folder."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import time
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -9,12 +10,16 @@ from typing import Any
 from letplan.formats.atomic import atomic_folder, final_place
 from letplan.formats.result import write_result
 from letplan.formats.tables import write_plan_table
+from letplan.kernels.threads import start_workers
 from letplan.model.case import Case
 from letplan.model.errors import InputError, RunError
 from letplan.model.methods import method_name
 from letplan.model.monitor import Monitor
 from letplan.model.plan import Plan
-from letplan.workflows.optimize import optimize
+from letplan.objective.prepare import Needs, Shelf
+from letplan.solvers.registry import enforced_goals
+from letplan.workflows.optimize import run_request
+from letplan.workflows.request import Request
 
 REPORT = "report.html"
 STUDY = "study"
@@ -25,7 +30,7 @@ class Trial:
     """One run, already checked."""
 
     name: str  # of its result folder
-    spec: Mapping[str, Any]  # with its method and budget
+    request: Request
     let_weight: float | None = None
 
 
@@ -68,19 +73,24 @@ def run_trials(
     plans: dict[str, Plan] = {}
     failures: list[str] = []
     not_run: list[str] = []
+    shelf = Shelf(case, later=[_needs(case, trial.request) for trial in trials])
     for number, trial in enumerate(trials, 1):
         if (plans or failures) and monitor.should_stop():
             not_run.append(trial.name)
             continue
         monitor.stage(f"Plan {number} of {len(trials)}: {trial.name}")
         try:
-            plan = optimize(case, trial.spec, threads=threads, monitor=monitor)
+            with start_workers(threads) as workers:
+                plan = run_request(
+                    case, trial.request, workers, monitor, began=time.perf_counter(), shelf=shelf
+                )
         except RunError as error:
             failures.append(f"{trial.name} gave no plan: {error}")
             monitor.notice(failures[-1])
             continue
         point = {} if trial.let_weight is None else {"let_weight": trial.let_weight}
         plans[trial.name] = replace(plan, metrics={"method": plan.method, **point, **plan.metrics})
+    del shelf  # the report needs the memory
     if not plans:
         raise RunError("\n".join(failures))
     stopped = [f"The study was interrupted before these runs: {', '.join(not_run)}."] if not_run else []
@@ -89,6 +99,11 @@ def run_trials(
     if folder is not None:
         _write(case, plans, failures + stopped, folder, monitor)
     return Outcome(plans, failures)
+
+
+def _needs(case: Case, request: Request) -> Needs:
+    intent, method = request.intent, request.intent.solver.method
+    return Needs(case, intent, intent.terms(method), enforced_goals(intent, method))
 
 
 def plans_of(outcome: Outcome, output: str | Path | None) -> dict[str, Plan]:

@@ -69,7 +69,7 @@ def sweep_trials(
                 for i, term in enumerate(base.intent.let_objectives)
             ]
             trials.append(
-                Trial(f"{name}-w{text}", checked_request(case, base.spec, overrides=scaled).spec, factor)
+                Trial(f"{name}-w{text}", checked_request(case, base.spec, overrides=scaled), factor)
             )
     return trials
 

@@ -155,7 +155,7 @@ def test_a_bad_list_exits_2_before_any_job(ran):
 def test_without_the_extra_jobs_run_one_after_another(ran, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     result = run(*BATCH, "--workers", 2)
-    assert result.exit_code == 0 and "letplan[cluster]" in result.stderr and ran == NAMES
+    assert result.exit_code == 0 and ".[cluster]" in result.stderr and ran == NAMES
     assert run(*BATCH, "--scheduler", "tcp://127.0.0.1:1").exit_code == 2
 
 

@@ -34,6 +34,12 @@ def test_with_no_minimum_it_matches_nnls(seed, sketched, monkeypatch):
     assert np.linalg.norm(plan.weights - weights) < 0.02 * np.linalg.norm(weights)
 
 
+def test_a_negligible_minimum_costs_nothing():
+    case, keys = tiny_case(300), QUADRATIC | {"min_spot_protons": 1}
+    best = nnls(*least_squares(case, intent_of(case, **keys)))[1] ** 2
+    assert fast(case, **keys).metrics["F"] == pytest.approx(best, rel=1e-3)
+
+
 @pytest.mark.parametrize(("seed", "g"), list(itertools.product(range(4), (40, 70, 110))))
 def test_it_comes_within_one_percent_of_brute_force(seed, g):
     case, keys = tiny_case(10, seed), QUADRATIC | {"min_spot_protons": g * 1e6}

@@ -15,9 +15,10 @@ from letplan.formats.case_file import write_case
 from letplan.formats.result import read_plan
 from letplan.model.errors import RunError
 from letplan.model.monitor import Monitor
+from letplan.objective import prepare
 from letplan.workflows import study
 from letplan.workflows.compare import compare
-from letplan.workflows.optimize import optimize
+from letplan.workflows.optimize import optimize, run_request
 from letplan.workflows.phantom import phantom
 from tests.report.studies import Page, skip_drawing
 from tests.tiny import SPEC, tiny_case
@@ -56,6 +57,19 @@ def test_compare_gives_the_plans_of_single_runs():
     page = Page(Path("results/tiny-compare/report.html").read_bytes())
     assert page.rows["key"][0][2:] == ["QN", "ICR-LET", "FAST-LET"]
     assert "FAST-LET: The run was held to 4 iterations" in page.text
+
+
+def test_compare_reads_the_case_once_unless_the_rows_differ(monkeypatch):
+    readings, pack = [], prepare.pack
+    monkeypatch.setattr(prepare, "pack", lambda *given, **more: readings.append(1) or pack(*given, **more))
+    compare("tiny.h5", SPEC, iterations=2)
+    assert len(readings) == 1
+    target_only = SPEC | {"objectives": SPEC["objectives"][:1]}
+    plans = compare("tiny.h5", target_only, iterations=2)
+    assert len(readings) == 3
+    np.testing.assert_array_equal(
+        plans["icr-let"].weights, optimize("tiny.h5", target_only, iterations=2).weights
+    )
 
 
 def test_sweep_scales_the_let_terms_alone():
@@ -117,12 +131,12 @@ def test_a_study_is_replaced_only_with_force_and_keeps_the_users_files():
 
 
 def test_a_failed_run_does_not_lose_the_others(monkeypatch):
-    def fails_for_qn(case, spec, **settings):
-        if spec["solver"]["method"] == "qn":
+    def fails_for_qn(case, request, *more, **settings):
+        if request.intent.solver.method == "qn":
             raise RunError("no spot is left")
-        return optimize(case, spec, **settings)
+        return run_request(case, request, *more, **settings)
 
-    monkeypatch.setattr(study, "optimize", fails_for_qn)
+    monkeypatch.setattr(study, "run_request", fails_for_qn)
     result = run(f"compare {INPUTS} --methods qn,icr --iterations 2 -o out")
     assert result.exit_code == 1 and "qn gave no plan: no spot is left" in result.stderr
     assert [row["method"] for row in table("out")] == ["icr"]

@@ -58,7 +58,7 @@ class Descent:
         self._remainder.move_to(weights, self.fields)
 
     def round(self, limits: Limits, steps: int) -> float:
-        """Takes some steps and updates the multipliers. Gives the fall of the merit, as a share of F."""
+        """Takes some steps and updates the multipliers. Gives the relative fall of the merit."""
         remainder, before, fields_before = self._remainder, self.weights, self.fields
         here = self.merit.assess(self.fields)
         gradient = self._operator.adjoint(here.pulls())
@@ -68,12 +68,8 @@ class Descent:
         spots = self._working_set(*limits.box(before, gradient + remainder.gradient)[1:])
         if not survey:
             remainder.renew_gradient(spots)
-        limits, start, tangent, base = (
-            limits.on(spots),
-            before[spots],
-            remainder.gradient[spots],
-            remainder.value,
-        )
+        limits, start = limits.on(spots), before[spots]
+        tangent, base = remainder.gradient[spots], remainder.value
         operator, damping = self._operator.columns(spots), self._damping * self.diagonal[spots]
 
         def attempt(x: Floats) -> Trial:
@@ -94,20 +90,25 @@ class Descent:
         weights[spots] = last.weights
         self.move_to(weights, last.fields)
 
-        # Where the tangent proves too hopeful, the next round gets the curvature that it lacked.
         moved, fall = last.weights - start, first.value - last.value
         bend = remainder.value - base - float(tangent @ moved)
-        error = bend - float(damping @ moved**2) / 2
-        if error > max(fall / 2, 1e-6 * self.merit.size):
-            self._damping = 2 * bend / float(self.diagonal[spots] @ moved**2)
-            if error > fall:
-                self.move_to(before, fields_before)
-        else:
+        if not self._fell(fall, bend, float(self.diagonal[spots] @ moved**2)):
+            self.move_to(before, fields_before)
+        size = max(last.value, self.merit.size)
+        self.settled = self.merit.update(self.fields, converged=fall < _CONVERGED * size)
+        return fall / size
+
+    def _fell(self, fall: float, bend: float, squared_length: float) -> bool:
+        """Whether the true merit fell, given that the remainder rose by `bend` above its tangent.
+
+        Where the tangent proves too hopeful, the next round is damped by the curvature that it lacked.
+        """
+        error = bend - self._damping * squared_length / 2
+        if error <= max(fall / 2, 1e-6 * self.merit.size):
             self._damping /= 2
-        self.settled = self.merit.update(
-            self.fields, converged=fall < _CONVERGED * max(last.value, self.merit.size)
-        )
-        return fall / max(last.value, self.merit.size)
+            return True
+        self._damping = 2 * bend / squared_length
+        return error <= fall
 
     def _working_set(self, upper: Floats, gradient: Floats) -> Ints:
         on = self.weights > 0

@@ -39,7 +39,7 @@ def solve(problem: Problem, start: Floats, run: Run) -> Floats:
     _relax(descent, pace, g, tolerance)
     relaxed = descent.weights
     if g > 0:
-        _press(descent, pace, g)
+        _press(descent, pace, g, tolerance)
         if _undecided(descent.weights, g):
             roundings = [rounding(descent.weights, g) for rounding in (round_to_minimum, carry_to_minimum)]
             descent.move_to(best_of(problem, roundings))
@@ -73,14 +73,16 @@ def _relax(descent: Descent, pace: Pace, g: float, tolerance: float) -> None:
             return
 
 
-def _press(descent: Descent, pace: Pace, g: float) -> None:
+def _press(descent: Descent, pace: Pace, g: float, tolerance: float) -> None:
     # A warm start that needed little change has its spots decided already.
     strength = _WARM_STRENGTH if pace.warm and descent.rounds <= 3 else _FIRST_STRENGTH
     if cost := Pressure(g, descent.diagonal, 1.0).cost(descent.weights):
         strength = min(strength, _FIRST_COST * descent.merit.size / cost)
     first = strength
-    while strength < _LAST_STRENGTH and _undecided(descent.weights, g) and pace.go_on():
-        descent.round(Pressure(g, descent.diagonal, strength), pace.steps)
+    while strength < _LAST_STRENGTH and pace.go_on():
+        fall = descent.round(Pressure(g, descent.diagonal, strength), pace.steps)
+        if fall < tolerance and not _undecided(descent.weights, g):
+            return
         late = min(1.0, (pace.spent - _RELAXED_UNTIL) / (_PRESSED_UNTIL - _RELAXED_UNTIL))
         strength = max(_GROWTH * strength, first * (_LAST_STRENGTH / first) ** late)
 
