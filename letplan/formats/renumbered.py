@@ -18,7 +18,7 @@ ReadColumns: TypeAlias = Callable[[int, int], tuple[NDArray[Any], NDArray[Any]]]
 def flipped_rows(grid: Grid, flips: str) -> Ints:
     """The case's row for each row of a matrix that runs backwards along the axes in `flips`."""
     rows = np.arange(grid.n_voxels, dtype=np.int32).reshape(grid.shape_zyx)
-    return np.flip(rows, ["zyx".index(axis) for axis in flips]).ravel()
+    return np.flip(rows, tuple("zyx".index(axis) for axis in flips)).ravel()
 
 
 class _Columns:

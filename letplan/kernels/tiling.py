@@ -55,4 +55,6 @@ class Tiling:
         numbers = np.zeros(self.n_tiles, dtype=np.uint32)
         numbers[kept] = np.arange(1, len(kept) + 1)
         slots = numbers[:, None] * TILE_VOXELS + np.arange(TILE_VOXELS, dtype=np.uint32)
-        return Tiling(slots.take(self.slot_of_voxel), self.places_zyx[np.append(0, kept)]), numbers
+        return Tiling(
+            slots.astype(np.uint32).take(self.slot_of_voxel), self.places_zyx[np.append(0, kept)]
+        ), numbers
