@@ -22,7 +22,7 @@ structures:
 
 # Terms for every method. Only the ratios of weights matter. 100% is the prescription.
 objectives:
-  # The goals below hold the target. This term only keeps its dose even between them.
+  # The goals below hold the target. These terms keep its dose even, and the voxels beyond D98 and D2 in check.
   - {structure: CTV, type: l2, value: 102%, weight: 0.5}
   - {structure: CTV, type: dvh_min, value: 95%, volume: 100%, weight: 5}
   - {structure: CTV, type: dvh_max, value: 110%, volume: 0%, weight: 5}

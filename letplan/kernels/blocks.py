@@ -90,8 +90,9 @@ def read_blocks(influence: Influence, grid: Grid) -> Iterator[Block]:
 
 def _split(matrix: SparseMatrix, grid: Grid, spots: Ints | None) -> list[Ints]:
     count = len(matrix.indptr) - 1
-    # Rows are cut between layers of tiles, so that no tile is stored twice.
-    step = 1 if matrix.layout == "csc" else TILE_ZYX[0] * grid.shape_zyx[1] * grid.shape_zyx[2]
+    # Rows for packing are cut between layers of tiles, so that no tile is stored twice.
+    whole_tiles = matrix.layout == "csr" and spots is None
+    step = TILE_ZYX[0] * grid.shape_zyx[1] * grid.shape_zyx[2] if whole_tiles else 1
     firsts = np.arange(0, count, step)
     cuts = firsts[1:][np.diff(matrix.indptr[firsts] // BLOCK_ENTRIES) > 0]
     if spots is None or matrix.layout == "csr":

@@ -34,5 +34,5 @@ def run_bytes(case: Case, intent: Intent | None = None) -> int:
 
 def _packed_bytes(influence: Influence) -> float:
     # Rows are packed in pieces and then copied together.
-    copies = 2.5 if influence.dose.layout == "csr" else 1
+    copies = 3 if influence.dose.layout == "csr" else 1
     return copies * PANEL_BYTES * influence.dose.nnz / _NNZ_A_PANEL
