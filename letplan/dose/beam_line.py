@@ -32,7 +32,7 @@ def complete_beams(beams: Beams, machine: Machine, powers: StoppingPowers, monit
     water_mm = np.zeros(count) if beams.range_shifter_mm is None else beams.range_shifter_mm
     given_mm = beams.range_shifter_distance_mm
     distance_mm = np.where(water_mm > 0, np.nan if given_mm is None else given_mm, 0.0)
-    for beam in np.flatnonzero(np.isnan(distance_mm)):
+    for beam in np.flatnonzero(np.isnan(distance_mm)).tolist():
         own, clearance_mm = shifter_of(machine, water_mm[beam]), _clearance_mm(beams, beam, powers)
         if own is not None and own.distance_mm is not None:
             distance_mm[beam] = own.distance_mm

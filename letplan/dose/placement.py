@@ -75,7 +75,7 @@ def choose_shifters(setup: Setup, target: Mask, asked_mm: float | None, monitor:
     # A machine that lists none gets one for all its beams, as a clinic would have.
     choices = sorted(each.water_mm for each in machine.range_shifters) or [5 * np.ceil(short_mm.max() / 5)]
     water_mm = np.zeros(count)
-    for beam in np.flatnonzero(short_mm > SHALLOW_MM):
+    for beam in np.flatnonzero(short_mm > SHALLOW_MM).tolist():
         water_mm[beam] = next((mm for mm in choices if mm >= short_mm[beam] - SHALLOW_MM), choices[-1])
         own = shifter_of(machine, water_mm[beam])
         which = f"the range shifter '{own.name}'" if own else "a range shifter"

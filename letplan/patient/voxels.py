@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from letplan.model.arrays import Floats, Mask
+from letplan.model.arrays import Floats, Ints, Mask
 from letplan.model.case import Role
 
 # Shares of the fullest voxel nearby. An organ's maximum dose lies at its edge, so it reaches farther.
@@ -46,9 +46,7 @@ def _rank(cover: Floats) -> Floats:
     """Fuller is higher; of voxels that are as full, the one nearer the centre, which keeps that in place."""
     from scipy import ndimage
 
-    offsets = [
-        index - at
-        for index, at in zip(np.indices(cover.shape, sparse=True), ndimage.center_of_mass(cover), strict=True)
-    ]
+    indices: tuple[Ints, ...] = np.indices(cover.shape, sparse=True)
+    offsets = [index - at for index, at in zip(indices, ndimage.center_of_mass(cover), strict=True)]
     distance = np.sqrt(sum((np.rint(8 * offset) / 8) ** 2 for offset in offsets))
     return np.asarray(np.rint(cover / cover.max() * _LEVELS) - distance / (distance.max() + 1))
