@@ -6,9 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from letplan.formats.text.typed_table import Table, read_table
+from letplan.model.arguments import argument
 from letplan.model.errors import InputError
 from letplan.model.machine import HuTable
+from letplan.model.monitor import Monitor
 
+HU_KINDS = ("stopping-power", "mass-density", "electron-density")
 _HU = ("hu", "hounsfield", "hounsfield_unit", "hounsfield_units", "ct_number", "ct_number_hu", "ct_value")
 _STOPPING_POWER = ("relative_stopping_power", "stopping_power", "stopping_power_ratio", "rsp", "rlsp", "spr")
 _DENSITY = re.compile(r"(?!.*stopping).*(density|g_cm|g_cc)")
@@ -18,7 +21,11 @@ _DENSEST = 20  # gold has 11
 _LAYOUT = "Give two columns: HU, and stopping power relative to water."
 
 
-def read_hu_table(path: str | Path) -> HuTable:
+def read_hu_table(path: str | Path, kind: str | None = None, monitor: Monitor | None = None) -> HuTable:
+    if kind is not None and kind not in HU_KINDS:
+        raise InputError(f"{argument('hu_kind', kind)} is not known. Choose from {', '.join(HU_KINDS)}.")
+    if kind not in (None, "stopping-power"):
+        raise InputError(f"{path} holds a density. {_LAYOUT}")
     table = read_table(path, _HU + _STOPPING_POWER)
     hu, power = (table.column(index) for index in _columns(table))
     for values, what in ((hu, "HU"), (power, "stopping power")):
