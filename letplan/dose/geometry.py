@@ -10,7 +10,7 @@ from letplan.model.arrays import Floats, Ints, Mask
 from letplan.model.case import Beams, Patient, Position
 from letplan.model.errors import InputError
 from letplan.model.grid import Grid
-from letplan.patient.masks import union_of
+from letplan.patient.masks import LUNG_HU, union_of
 
 # The signs of the DICOM axes x, y and z against those of a patient who lies head first and supine.
 SIGNS = {"HFS": (1, 1, 1), "HFP": (-1, -1, 1), "FFS": (-1, 1, -1), "FFP": (1, -1, -1)}
@@ -72,7 +72,9 @@ def aim_beams(angles_deg: Floats, target: Mask, patient: Patient) -> Beams:
 
 def cut_faces_notices(patient: Patient, target: Mask, beams: Beams) -> list[str]:
     """One for each beam with a ray to the target that enters a face of the CT inside the patient."""
-    grid, inside = patient.grid, union_of(patient.structures.values())
+    # A contour may be drawn round the whole CT, and so hold air or the couch. Neither is the patient.
+    outlined = union_of(each for each in patient.structures.values() if each.role != "oar")
+    grid, inside = patient.grid, outlined & (patient.ct_hu > LUNG_HU)
     voxels, last = np.column_stack(np.nonzero(target)), np.array(grid.shape_zyx) - 1
     notices = []
     for beam, angles in enumerate(zip(beams.gantry_deg, beams.couch_deg, strict=True)):

@@ -9,6 +9,8 @@ from letplan.model.arrays import Mask
 from letplan.model.case import Structure
 from letplan.model.grid import Grid
 
+LUNG_HU = -900  # an inflated lung is denser than this
+
 
 def union_of(structures: Iterable[Structure]) -> Mask:
     return functools.reduce(np.logical_or, (structure.mask for structure in structures))

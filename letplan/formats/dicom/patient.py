@@ -22,10 +22,8 @@ from letplan.model.arrays import Floats, Mask
 from letplan.model.case import Patient, Position, Role, Structure
 from letplan.model.errors import InputError
 from letplan.model.monitor import Monitor
-from letplan.patient.masks import union_of
+from letplan.patient.masks import LUNG_HU, union_of
 from letplan.patient.volumes import TOLERANCE, volume_notices
-
-_LUNG_HU = -900  # an inflated lung is denser than this
 
 
 def read_patient(
@@ -159,7 +157,7 @@ def _check_target(name: str, mask: Mask, body: Body | None, structure_set: Struc
 
 def _outside_body(structures: Mapping[str, Structure], hu: Floats, body: str) -> list[str]:
     """Warnings for contoured tissue, lung included, that the body contour turns to air."""
-    lost = (hu > _LUNG_HU) & ~ndimage.maximum_filter(structures[body].mask, 3)
+    lost = (hu > LUNG_HU) & ~ndimage.maximum_filter(structures[body].mask, 3)
     shares = {name: lost[each.mask].mean() for name, each in structures.items()}
     return [
         f"Warning: {share:.0%} of '{name}' is matter outside the body '{body}', and so counts as air."
