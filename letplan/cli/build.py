@@ -62,9 +62,8 @@ def _paired(gantry: list[list[float]], couch: list[list[float]]) -> dict[str, li
 @click.option(
     "--machine", type=options.PATH, metavar="FILE", help="The beam data. By default, a generic machine."
 )
-@click.option(
-    "--hu-table", type=options.PATH, metavar="FILE", help="The CT's table of HU and stopping power."
-)
+@options.hu_table("By default, a generic one.")
+@options.hu_kind
 @click.option(
     "--range-shifter",
     "range_shifter_mm",

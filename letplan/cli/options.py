@@ -40,6 +40,24 @@ def method(help: str) -> Decorator:
     )
 
 
+def hu_table(help: str) -> Decorator:
+    """--hu-table, as `hu_table: Path | None`."""
+    return click.option(
+        "--hu-table",
+        type=PATH,
+        metavar="FILE",
+        help=f"The scanner's table of HU and stopping power, mass density or electron density. {help}",
+    )
+
+
+# hu_kind: str | None
+hu_kind = click.option(
+    "--hu-kind",
+    metavar="KIND",
+    help="What the HU table holds: stopping-power, mass-density or electron-density. "
+    "By default, what its headings or comments say.",
+)
+
 # force: bool
 force = click.option("--force", is_flag=True, help="Replace what letplan wrote there before.")
 

@@ -18,12 +18,8 @@ from letplan.cli import options
     metavar="FILE",
     help="The machine's beam data, or a YAML file that names it. By default a result's own.",
 )
-@click.option(
-    "--hu-table",
-    type=options.PATH,
-    metavar="FILE",
-    help="The scanner's table of HU and relative stopping power. By default a result's own.",
-)
+@options.hu_table("By default a result's own.")
+@options.hu_kind
 @click.option(
     "--grid-mm", type=float, metavar="MM", help="The edge of a voxel. By default 3, or a result's own."
 )

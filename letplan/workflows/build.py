@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 from letplan.dose.engines import EngineOptions, engine_name, load_engine
 from letplan.dose.geometry import aim_beams, beam_angles, cut_faces_notices
 from letplan.dose.scenarios import Uncertainty, check_between
-from letplan.formats.machine.hu_table import read_hu_table
 from letplan.formats.patient_file import check_patient_file, names_tg119, read_patient_file, read_tg119
 from letplan.model.arguments import argument
 from letplan.model.case import Case, Patient
@@ -22,6 +21,7 @@ from letplan.patient.volumes import volume_notices
 from letplan.system.atomic import check_file
 from letplan.system.memory import require_memory
 from letplan.workflows.assemble import Assembly, check_spacings
+from letplan.workflows.given_table import given_hu_table
 from letplan.workflows.stand_ins import default_table_notice, generic_machine_notice
 
 if TYPE_CHECKING:
@@ -42,6 +42,7 @@ def build(
     add_spots: bool = False,
     machine: str | Path | None = None,
     hu_table: str | Path | None = None,
+    hu_kind: str | None = None,
     range_shifter_mm: float | None = None,
     engine: str = "pencil",
     spot_mm: float = 5.0,
@@ -68,7 +69,7 @@ def build(
         check_patient_file(source)
     check_file(output, force)
     make_engine = load_engine(engine)
-    table = None if hu_table is None else read_hu_table(hu_table)
+    table = given_hu_table(hu_table, hu_kind, monitor)
     options = EngineOptions(_read_machine(machine, monitor), table, range_shifter_mm, threads)
     given = None if plan is None else _read_plan(plan, options, monitor)
 

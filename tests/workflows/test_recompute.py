@@ -184,6 +184,8 @@ def as_a_clinic_writes_it():
         (None, ["case.h5"], "not a letplan plan"),
         (None, ["nowhere"], "does not exist"),
         (None, ["planned", "--plan", "export/rt/plan.dcm"], "is for a DICOM folder"),
+        (None, ["planned", "--hu-kind", "mass-density"], "Give the table with --hu-table"),
+        (None, ["export", *FLAGS, "--hu-kind", "colour"], "--hu-kind colour"),
         (None, ["planned", "--grid-mm", "0"], "--grid-mm 0"),
         (None, ["planned", "--protons", "1e5"], "--engine mcsquare"),
         (None, ["planned", "--engine", "mc2square"], "mcsquare"),

@@ -13,7 +13,7 @@ from letplan.spec.validation import Flag, Name, Names, Section, choice, number
 
 VERSION = 1
 # Each command's keys beside its input. Commands run in this order, so one may use what an earlier one wrote.
-_DOSE_KEYS = ("plan", "machine", "hu_table", "grid_mm", "engine")
+_DOSE_KEYS = ("plan", "machine", "hu_table", "hu_kind", "grid_mm", "engine")
 _SCENARIO_KEYS = ("setup_mm", "range_percent", "combined", "all_rows")
 _BEAM_KEYS = ("gantry", "couch", "spot_mm", "add_spots", "range_shifter")
 COMMAND_KEYS = {
@@ -81,6 +81,7 @@ class JobSettings(Section):
     plan: Name | None = None
     machine: Name | None = None
     hu_table: Name | None = None
+    hu_kind: Name | None = None
     engine: Name | None = None
     protons: Annotated[float, number(positive=True)] | None = None
     grid_mm: _Mm | None = None

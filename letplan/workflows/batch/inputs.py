@@ -8,13 +8,16 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from letplan.formats.machine.hu_table import read_hu_table
 from letplan.formats.native.case_file import read_case
 from letplan.formats.native.jobs import Job
 from letplan.formats.native.spec_file import find_spec, load_spec
 from letplan.formats.text.encoding import check_readable
 from letplan.formats.text.tables import json_text, plain
 from letplan.formats.text.yaml_file import load_yaml
+from letplan.model.monitor import Monitor
 from letplan.workflows.batch.cohort import only_aliases
+from letplan.workflows.common import Notices
 
 
 def inputs_digest(job: Job) -> str:
@@ -22,6 +25,8 @@ def inputs_digest(job: Job) -> str:
     if job.command == "optimize" and job.config:
         return _digest(_content_digest(job.source) + json_text(_spec_of(job, job.config)))
     arguments = {key: _meaning(key, value) for key, value in job.arguments.items()}
+    if "hu_table" in arguments:
+        arguments["hu_table"] = _table_meaning(arguments["hu_table"], arguments.get("hu_kind"))
     spec = None if job.config is None or only_aliases(job) else load_yaml(find_spec(job.config))[0]
     asked = [job.command, _content_digest(job.source), arguments, spec, job.overrides]
     return _digest(json.dumps(plain(asked), sort_keys=True))
@@ -42,7 +47,14 @@ def _meaning(keyword: str, value: Any) -> Any:
         from letplan.formats.machine.machine_file import read_machine
 
         return asdict(read_machine(value))
-    return _content_digest(value) if keyword in ("plan", "hu_table") else value
+    return _content_digest(value) if keyword == "plan" else value
+
+
+def _table_meaning(path: str, kind: str | None) -> Any:
+    """A table that is not taken as it stands counts by what it becomes, which other files may decide."""
+    heard = Notices(Monitor())
+    table = read_hu_table(path, kind, heard)
+    return asdict(table) if heard.texts else _content_digest(path)
 
 
 def _content_digest(path: str) -> str:

@@ -6,18 +6,19 @@ from pathlib import Path
 
 from letplan.analysis.unprescribed import is_unprescribed
 from letplan.dose.setup import Setup
-from letplan.formats.machine.hu_table import read_hu_table
 from letplan.formats.machine.machine_file import read_machine
 from letplan.formats.native.result import is_plan, write_result
 from letplan.kernels.fingerprint import fingerprint
 from letplan.model.arguments import argument
 from letplan.model.errors import InputError
+from letplan.model.machine import HuTable
 from letplan.model.monitor import Monitor
 from letplan.model.plan import Plan
 from letplan.patient.masks import union_of
 from letplan.system.memory import require_memory
 from letplan.system.threads import start_workers
 from letplan.workflows.common import CaseSource, Notices, PlanSource, SpecSource, heading, reserved
+from letplan.workflows.given_table import given_hu_table
 from letplan.workflows.recompute import scoring
 from letplan.workflows.recompute.engines import ENGINES, engine_name
 from letplan.workflows.recompute.treatment import Treatment, from_dicom, from_result
@@ -34,6 +35,7 @@ def recompute(
     plan: str | Path | None = None,
     machine: str | Path | None = None,
     hu_table: str | Path | None = None,
+    hu_kind: str | None = None,
     grid_mm: float | None = None,
     engine: str = "pencil",
     n_protons: float | None = None,
@@ -53,7 +55,8 @@ def recompute(
     began, notices, engine = time.perf_counter(), Notices(monitor or Monitor()), engine_name(engine)
     compute = ENGINES[engine](n_protons)
     with reserved(output, force), start_workers(threads) as workers:
-        treatment = _open(source, case, plan, machine, hu_table, grid_mm, notices)
+        table = given_hu_table(hu_table, hu_kind, notices)
+        treatment = _open(source, case, plan, machine, table, grid_mm, notices)
         own, stored = treatment.case, treatment.stored
         if config is None and stored is not None and not is_unprescribed(stored.spec):
             config = stored.spec
@@ -121,14 +124,13 @@ def _open(
     case: CaseSource | None,
     plan: str | Path | None,
     machine_file: str | Path | None,
-    hu_file: str | Path | None,
+    hu_table: HuTable | None,
     grid_mm: float | None,
     monitor: Monitor,
 ) -> Treatment:
     if grid_mm is not None and not 0.2 <= grid_mm <= 20:
         raise InputError(f"{argument('grid_mm', grid_mm)}: give the edge of a voxel, from 0.2 to 20 mm.")
     machine = None if machine_file is None else read_machine(machine_file, monitor)
-    hu_table = None if hu_file is None else read_hu_table(hu_file)
     source = source if isinstance(source, Plan) else Path(source)
     if isinstance(source, Plan) or is_plan(source):
         if plan is not None:
