@@ -16,6 +16,7 @@ from typing import Any, NoReturn
 import click
 
 from letplan.cli.flags import as_flag
+from letplan.cli.repeats import repeat_notices
 from letplan.model.about import DISCLAIMER, __version__
 from letplan.model.arguments import spelled
 from letplan.model.errors import LetplanError, suggest
@@ -58,7 +59,11 @@ class _Letplan(click.Group):
     def resolve_command(self, ctx: click.Context, args: list[str]) -> Any:
         if args[0] not in COMMANDS and not args[0].startswith("-") and not ctx.resilient_parsing:
             ctx.fail(f"No such command '{args[0]}'. {suggest(args[0], COMMANDS)}")
-        return super().resolve_command(ctx, args)
+        name, command, rest = super().resolve_command(ctx, args)
+        if command is not None and not ctx.resilient_parsing:
+            for text in repeat_notices(command, rest):
+                click.echo(printable(f"Note: {text}"), err=True)
+        return name, command, rest
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         with formatter.section("Commands"):

@@ -16,6 +16,24 @@ def test_every_command_has_help(name):
     assert result.exit_code == 0 and f" {name} [OPTIONS]" in result.stdout
 
 
+@pytest.mark.parametrize(
+    ("line", "note"),
+    [
+        ("build p --plan a --gantry 0 --gantry 9 --plan=b", "--plan takes one value, and is given twice"),
+        ("optimize c -o a --output a -ob --json --json", "--output takes one value, and is given 3 times"),
+        ("export p --format a --format b --no-such-flag", "--format takes one value, and is given twice"),
+    ],
+)
+def test_the_last_of_a_repeated_option_counts_with_a_notice(line, note):
+    result = run(*line.split())
+    notes = [text for text in result.stderr.splitlines() if text.startswith("Note")]
+    assert notes == [f"Note: {note}. The last counts: b."] and result.exit_code == 2 and not result.stdout
+
+
+def test_a_value_that_looks_like_an_option_is_no_repeat():
+    assert "Note" not in run("inspect", "--config", "--config", "--set", "a=1", "--set", "b=2", "c").stderr
+
+
 def test_help_imports_nothing_heavy():
     out, err = start("--help", env={"PYTHONPROFILEIMPORTTIME": "1"}).communicate()
     imported = {line.rpartition("|")[2].strip() for line in err.splitlines()}
