@@ -17,13 +17,15 @@ COMMANDS = {
     "optimize": "CASE --config= --method= --iterations= --set= --from= --hold= --time-limit= --check-goals "
     + RUNNING,
     "evaluate": f"CASE PLAN --config= --method= --set= --protons-per-mu= --check-goals {RUNNING}",
+    "recompute": "SOURCE --case= --plan= --machine= --hu-table= --hu-kind= --grid-mm= --engine= --protons= "
+    f"--config= --set= --no-report --check-goals {RUNNING}",
     "inspect": "CASE --config= --set= --json",
     "compare": f"CASE --config=! --methods= --iterations= --set= {RUNNING}",
     "sweep": f"CASE --config=! --let-weight=! --methods= --iterations= --set= {RUNNING}",
     "report": "RESULTS... --case= -o=! --output=! --figures= --force",
     "batch": "JOBS --workers= --scheduler= --job= --list -o= --output= --threads= --force",
     "phantom": f"SITE {MAKING}",
-    "build": f"PATIENT --gantry=! --couch= --target= {MAKING}",
+    "build": f"PATIENT --gantry=! --couch= --target= --hu-table= --hu-kind= {MAKING}",
     "import": "SOURCES... -o=! --output=! --spec-out= --target= --body= --let-is= --flip= --spacing-mm= "
     "--origin-mm= --protons-per-unit= --force",
     "export": "PLAN --format=! -o=! --output=! --case= --protons-per-mu= --force",
@@ -34,7 +36,8 @@ RUNS = f"threads=None, output=None, {WRITES}"
 MAKES = f"spot_mm=5.0, grid_mm=3.0, setup_mm=0.0, range_percent=0.0, combined=False, all_rows=False, {WRITES}"
 FUNCTIONS = {
     "batch": f"jobs, output, *, workers=None, scheduler=None, index=None, threads=None, {WRITES}",
-    "build": f"patient, output, *, gantry_deg, couch_deg=None, target=None, {MAKES}",
+    "build": "patient, output, *, gantry_deg, couch_deg=None, target=None, hu_table=None, hu_kind=None, "
+    + MAKES,
     "compare": "case, config, *, methods=('qn', 'icr', 'qn-let', 'icr-let'), iterations=None, overrides=(), "
     + RUNS,
     "evaluate": f"case, plan, config=None, *, method=None, overrides=(), protons_per_mu=None, {RUNS}",
@@ -45,6 +48,8 @@ FUNCTIONS = {
     "optimize": "case, config=None, *, method=None, iterations=None, overrides=(), start=None, hold=None, "
     f"time_limit_s=None, {RUNS}",
     "phantom": f"site, output, *, {MAKES}",
+    "recompute": "source, *, case=None, plan=None, machine=None, hu_table=None, hu_kind=None, grid_mm=None, "
+    f"engine='pencil', n_protons=None, config=None, overrides=(), report=True, {RUNS}",
     "read_case": "path",
     "read_plan": "path",
     # The default of `methods` has since gained the spec's own method.

@@ -11,7 +11,13 @@ from letplan.cli import options
 @click.command("recompute")
 @click.argument("source", type=options.PATH)
 @click.option("--case", type=options.PATH, metavar="CASE", help="The result's case, if it has moved.")
-@click.option("--plan", type=options.PATH, metavar="RTPLAN", help="The RT Ion Plan, if there are several.")
+@click.option(
+    "--plan",
+    type=options.PATH,
+    multiple=True,
+    metavar="RTPLAN",
+    help="The RT Ion Plan, if there are several. Repeat it for a sum, such as of a plan and its boost.",
+)
 @click.option(
     "--machine",
     type=options.PATH,

@@ -7,6 +7,7 @@ import numpy as np
 
 from letplan.analysis.checks import RAISED_DOSE, WARNING, raised_dose_warnings
 from letplan.analysis.key_figures import structure_figure
+from letplan.model.plan_sum import summed_plans
 from letplan.report.console import short_paths
 from letplan.report.content import PlanReport
 from letplan.report.displays import typeset
@@ -107,6 +108,8 @@ def _plan_cautions(entry: Entry) -> Iterator[str]:
 def prescription_text(entry: Entry) -> str:
     spec = entry.spec
     fractions = f"{spec.fractions} fraction{'s' * (spec.fractions != 1)}"
+    if plans := summed_plans(entry.case):
+        fractions += f" ({' + '.join(str(plan.fractions) for plan in plans)})"
     if not spec.targets:
         return f"{fractions} with a highest dose of {spec.prescription_gy:.1f} Gy, no prescription"
     doses = ", ".join(f"{dose_gy:g} {entry.unit('dose')} to {name}" for name, dose_gy in spec.targets.items())

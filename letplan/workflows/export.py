@@ -13,6 +13,7 @@ from letplan.model.case import Case
 from letplan.model.errors import InputError, suggest
 from letplan.model.monitor import Monitor
 from letplan.model.plan import Plan
+from letplan.model.plan_sum import refuse_sum
 from letplan.system.atomic import atomic_file, atomic_folder, check_file, check_folder
 from letplan.workflows.common import check_own_case
 
@@ -46,6 +47,9 @@ def export(
         check_folder(output, force, _FOLDER_KINDS[name])
     plan = plan if isinstance(plan, Plan) else _stored_plan(Path(plan))
     case = case if isinstance(case, Case) else case_of(plan, case)
+    if name != "nifti":
+        advice = f"Export its maps with {argument('format', 'nifti')}, or recompute and export each plan."
+        refuse_sum(case, "This result", advice)
     if name == "dicom":
         from letplan.formats.dicom.export import DicomExport
 

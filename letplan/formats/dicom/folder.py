@@ -22,7 +22,32 @@ def read_folder(
     folder: Path, targets: Sequence[str] | None, plan: IonPlan | None, monitor: Monitor
 ) -> tuple[CtSeries, StructureSet, list[Roi]]:
     """The structure set that holds the targets or is the plan's, the CT that it was drawn on, the targets."""
+    return _picked(folder, *_scan(folder), targets, plan, monitor)
+
+
+def check_one_ct(folder: Path, plans: Sequence[IonPlan], monitor: Monitor) -> None:
+    """The later plans of a sum must fit the CT and the structure set that the first one chooses."""
     series, sets = _scan(folder)
+    ct, structure_set, _ = _picked(folder, series, sets, [], plans[0], Monitor())
+    for plan in plans[1:]:
+        # Two scans may share a frame of reference.
+        drawn_on = next((each.series_uids for each in sets if each.uid == plan.structure_set_uid), None)
+        if drawn_on and ct.slices[0].series_uid not in drawn_on:
+            raise InputError(
+                f"{plan.path} was made on another CT than {plans[0].path}, and a sum needs one CT. "
+                "Recompute each plan by itself."
+            )
+        _check_own_ct(plan, ct, structure_set, ct.frame_uid or plans[0].frame_uid, monitor)
+
+
+def _picked(
+    folder: Path,
+    series: dict[str, list[Slice]],
+    sets: list[StructureSet],
+    targets: Sequence[str] | None,
+    plan: IonPlan | None,
+    monitor: Monitor,
+) -> tuple[CtSeries, StructureSet, list[Roi]]:
     structure_set, rois = _find_set(folder, sets, targets, plan, monitor)
     frames = [roi.frame_uid for roi in rois or structure_set.rois if roi.frame_uid]
     slices = _find_series(folder, series, structure_set, frames, monitor)

@@ -2,15 +2,18 @@
 
 import math
 import re
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 from pydicom import Dataset
 from pydicom.uid import RTDoseStorage
 
+from letplan.formats.dicom.dose_words import doubt, speaks_of_another_quantity
 from letplan.formats.dicom.files import dicom_files, has, number, numbers, opened, pixels_of, sop_class, text
 from letplan.formats.dicom.ion_plan import IonPlan
+from letplan.model.arguments import argument
 from letplan.model.arrays import Floats
 from letplan.model.errors import InputError
 from letplan.model.grid import Grid
@@ -19,10 +22,8 @@ from letplan.model.monitor import Monitor
 from letplan.patient.resample import linear
 
 _CLINICAL_RBE = 1.1  # ICRU Report 78
-# LET and its kin have no object of their own, so they come as an RT Dose that says so in words.
-_NO_PLAIN_DOSE = re.compile(
-    r"(?<![a-z])let[dt]?(?![a-z])|energy.transfer|kev|biological|variable.rbe|dirty", re.I
-)
+_WORDS = ("DoseComment", "SeriesDescription", "ImageComments")
+_OF_SUM = ("MULTI_PLAN", "PLAN")
 _OF_PLAN = ("PLAN", "FRACTION", "FRACTION_SESSION")
 _OF_BEAM = ("BEAM", "BEAM_SESSION")
 
@@ -38,39 +39,23 @@ class PlannedDose:
 @dataclass(frozen=True)
 class _DoseFile:
     path: Path
-    beams: frozenset[int]
+    beams: frozenset[tuple[str, int]]  # each one's plan by its UID, and its number
     rbe: float
-    per_fraction: bool
+    times: int  # how often the course gives it
+    doubt: tuple[bool, ...]  # that it is a dose at all
 
 
-def planned_dose(folder: str | Path, plan: IonPlan, monitor: Monitor | None = None) -> PlannedDose | None:
-    """The plan's dose in the folder, whole or as the sum of its beams. A notice says why any is not used."""
-    monitor, every = monitor or Monitor(), frozenset(setup.beam_number for setup in plan.setups)
-    found: dict[str, _DoseFile] = {}
-    for path in dicom_files(Path(folder)):
-        with opened(path) as header:
-            if sop_class(header) != RTDoseStorage:
-                continue
-            if reason := _why_not(header, plan):
-                monitor.notice(f"{path.name} is not compared with: it {reason}.")
-            elif (own := _described(header, path, every)).beams:
-                found.setdefault(f"{text(header, 'SOPInstanceUID')} {sorted(own.beams)}", own)
-    if not found:
+def planned_dose(
+    folder: str | Path, plans: Sequence[IonPlan], monitor: Monitor | None = None
+) -> PlannedDose | None:
+    """The dose of all the plans in the folder: whole, or as the sum of plans or beams.
+
+    A notice says why any is not used.
+    """
+    monitor = monitor or Monitor()
+    files = _chosen(_dose_files(Path(folder), plans, monitor), plans, monitor)
+    if not files:
         return None
-    files = [each for each in found.values() if each.beams == every][:1] or list(found.values())
-    if len(files) > 1:  # a beam may come both as physical and as effective dose
-        files = list({each.beams: each for each in files}.values())
-    if sorted(beam for each in files for beam in each.beams) != sorted(every):
-        have = sorted(beam for each in files for beam in each.beams)
-        monitor.notice(
-            f"No dose is compared with: the folder has that of the beams {have}, "
-            f"and the plan has {sorted(every)}."
-        )
-        return None
-    if len(found) > len(files):
-        monitor.notice(
-            f"Of the plan's {len(found)} RT Doses, using {', '.join(each.path.name for each in files)}."
-        )
     try:
         cubes = [_read_cube(each.path) for each in files]
     except InputError as error:
@@ -79,37 +64,99 @@ def planned_dose(folder: str | Path, plan: IonPlan, monitor: Monitor | None = No
     grid = _grid_around([axes for axes, _ in cubes])
     dose_gy = np.zeros(grid.shape_zyx, dtype=np.float32)
     for each, (axes, values) in zip(files, cubes, strict=True):
-        factor = (plan.fractions if each.per_fraction else 1) / each.rbe
-        dose_gy += factor * linear(values, axes, grid.axes_xyz_mm(), outside=0.0)
+        dose_gy += each.times / each.rbe * linear(values, axes, grid.axes_xyz_mm(), outside=0.0)
     if (rbe := max(each.rbe for each in files)) != 1:
         monitor.notice(f"The planned dose is of the type EFFECTIVE: an RBE of {rbe:g} is divided out of it.")
     return PlannedDose(grid, dose_gy, rbe, tuple(each.path for each in files))
 
 
-def _why_not(header: Dataset, plan: IonPlan) -> str:
-    plans = {text(each, "ReferencedSOPInstanceUID") for each in header.get("ReferencedRTPlanSequence", ())}
+def _dose_files(folder: Path, plans: Sequence[IonPlan], monitor: Monitor) -> list[_DoseFile]:
+    names = [name for plan in plans for name in _names_of(plan)]
+    found: dict[tuple[object, ...], _DoseFile] = {}
+    for path in dicom_files(folder):
+        with opened(path) as header:
+            if sop_class(header) != RTDoseStorage:
+                continue
+            if reason := _why_not(header, plans, names):
+                monitor.notice(f"{path.name} is not compared with: it {reason}.")
+            elif (own := _described(header, path, plans, names)).beams:
+                found.setdefault((text(header, "SOPInstanceUID"), own.beams, own.doubt), own)
+    return list(found.values())
+
+
+def _names_of(plan: IonPlan) -> set[str]:
+    with opened(plan.path) as dataset:
+        return {plan.label, text(dataset, "RTPlanName")}
+
+
+def _chosen(found: list[_DoseFile], plans: Sequence[IonPlan], monitor: Monitor) -> list[_DoseFile]:
+    """Files that hold every beam once, or none."""
+    if not found:
+        return []
+    if len({plan.uid for plan in plans}) < len(plans):
+        monitor.notice("No dose is compared with: the plans share a UID, so nothing says whose a dose is.")
+        return []
+    files: list[_DoseFile] = []
+    covered: set[tuple[str, int]] = set()
+    for each in sorted(found, key=lambda each: (each.doubt, -len(each.beams))):
+        if covered.isdisjoint(each.beams):  # a beam may come both as physical and as effective dose
+            files.append(each)
+            covered |= each.beams
+    for plan in plans:
+        if not (every := _beams_of(plan)) <= covered:
+            have, wanted = (sorted(number for _, number in beams) for beams in (every & covered, every))
+            whose = "the plan" if len(plans) == 1 else plan.path.name
+            lack = f"that of the beams {have}, and {whose} has {wanted}" if have else f"none for {whose}"
+            monitor.notice(f"No dose is compared with: the folder has {lack}.")
+            return []
+    if len(found) > len(files):
+        using = ", ".join(each.path.name for each in files)
+        monitor.notice(f"Of {len(found)} RT Doses that fit, using {using}.")
+    for each in files:
+        alike = [x.path.name for x in found if replace(x, path=each.path) == each]
+        if any(each.doubt) and len(alike) > 1:
+            monitor.notice(
+                f"Warning: {each.path.name} may be a map of LET: its words do not tell it from "
+                f"{', '.join(alike[1:])}. Keep only the dose in the folder."
+            )
+    return files
+
+
+def _beams_of(plan: IonPlan) -> frozenset[tuple[str, int]]:
+    return frozenset((plan.uid, setup.beam_number) for setup in plan.setups)
+
+
+def _referenced(header: Dataset) -> set[str]:
+    return {text(each, "ReferencedSOPInstanceUID") for each in header.get("ReferencedRTPlanSequence", ())}
+
+
+def _why_not(header: Dataset, plans: Sequence[IonPlan], names: Sequence[str]) -> str:
+    referenced, uids = _referenced(header), {plan.uid for plan in plans}
     units, summed = text(header, "DoseUnits"), text(header, "DoseSummationType")
-    # A dose is often named after its plan, and a plan may well be called "LET study".
-    words = [text(header, keyword) for keyword in ("DoseComment", "SeriesDescription")]
-    other = next((each for each in words if _NO_PLAIN_DOSE.search(each.replace(plan.label, ""))), "")
-    frame_uid = text(header, "FrameOfReferenceUID")
+    words = (text(header, keyword) for keyword in _WORDS)
+    other = next((each for each in words if speaks_of_another_quantity(each, names)), "")
+    frames, frame_uid = {plan.frame_uid for plan in plans} - {""}, text(header, "FrameOfReferenceUID")
     reasons = {
-        "names no plan": not plans,
-        "belongs to another plan": plans != {plan.uid},
-        "is in another frame of reference": plan.frame_uid and frame_uid not in ("", plan.frame_uid),
+        "names no plan": not referenced,
+        "belongs to another plan": referenced.isdisjoint(uids),
+        f"is of a sum with another plan, which {argument('plan')} does not name": not referenced <= uids,
+        "is in another frame of reference": frames and frame_uid not in ("", *frames),
         f"holds no plain dose ('{other}')": other,
         f"has the DoseUnits '{units}', not GY": units.upper() != "GY",
         "is of the DoseType ERROR": text(header, "DoseType") == "ERROR",
-        f"has the DoseSummationType '{summed}'": summed not in _OF_PLAN + _OF_BEAM,
+        f"has the DoseSummationType '{summed}'": summed
+        not in (_OF_SUM if len(referenced) > 1 else _OF_PLAN + _OF_BEAM),
         "has no dose grid": not has(header, "Rows"),
     }
     return next((reason for reason, holds in reasons.items() if holds), "")
 
 
-def _described(header: Dataset, path: Path, every: frozenset[int]) -> _DoseFile:
+def _described(header: Dataset, path: Path, plans: Sequence[IonPlan], names: Sequence[str]) -> _DoseFile:
     summed, rbe = text(header, "DoseSummationType"), 1.0
+    own = [plan for plan in plans if plan.uid in _referenced(header)]
+    every = frozenset().union(*map(_beams_of, own))
     beams = {
-        int(number(beam, "ReferencedBeamNumber"))
+        (own[0].uid, int(number(beam, "ReferencedBeamNumber")))
         for group in header.ReferencedRTPlanSequence[0].get("ReferencedFractionGroupSequence", ())
         for beam in group.get("ReferencedBeamSequence", ())
     }
@@ -118,8 +165,10 @@ def _described(header: Dataset, path: Path, every: frozenset[int]) -> _DoseFile:
             r"constant RBE of (\d+\.?\d*)", text(header, "DoseComment")
         )  # as letplan writes it
         rbe = (stated and float(stated[1])) or _CLINICAL_RBE
-    whole = summed in _OF_PLAN or (not beams and len(every) == 1)
-    return _DoseFile(path, every if whole else every & beams, rbe, summed.endswith("_SESSION"))
+    whole = summed not in _OF_BEAM or (not beams and len(every) == 1)
+    times = own[0].fractions if summed.endswith("_SESSION") else 1
+    words = [text(header, keyword) for keyword in _WORDS]
+    return _DoseFile(path, every if whole else every & beams, rbe, times, doubt(words, path.name, names))
 
 
 def _read_cube(path: Path) -> tuple[list[Floats], Floats]:

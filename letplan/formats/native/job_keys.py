@@ -78,7 +78,7 @@ class JobSettings(Section):
 
     command: Annotated[str, choice("command", COMMAND_KEYS)] | None = None
     set: _Overrides = Field(default_factory=list)
-    plan: Name | None = None
+    plan: Names | None = None
     machine: Name | None = None
     hu_table: Name | None = None
     hu_kind: Name | None = None

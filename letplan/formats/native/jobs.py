@@ -68,6 +68,10 @@ def read_jobs(path: str | Path) -> list[Job]:
                 f"{job.name!r} cannot name a result folder. Give a name of up to {_MAX_NAME_BYTES} bytes, "
                 f"other than {TABLE} and {COHORT}, with no slash and no dot at its start.",
             )
+        if job.command == "build" and isinstance(job.arguments.get("plan"), list):
+            raise places.error(
+                keys, f"'{job.name}' builds a case, which takes one `plan`. Only `recompute` sums several."
+            )
         names = {fold(job.name), fold(job.output)}
         for name in names & seen.keys():
             raise places.error(
@@ -153,8 +157,14 @@ def _job(
             if key in COMMAND_KEYS[command] and key == "set":
                 overrides += value
             elif key in COMMAND_KEYS[command]:
-                arguments[KEYWORDS.get(key, key)] = str(located(value, folder)) if key in PATH_KEYS else value
+                arguments[KEYWORDS.get(key, key)] = _paths(value, folder) if key in PATH_KEYS else value
     return Job(name, str(source), str(config) if config else None, method, (*overrides,), command, arguments)
+
+
+def _paths(given: str | list[str], folder: Path) -> str | list[str]:
+    """A list of one is that one."""
+    paths = [str(located(text, folder)) for text in ([given] if isinstance(given, str) else given)]
+    return paths if len(paths) > 1 else paths[0]
 
 
 def _settings(level: JobSettings) -> dict[str, Any]:

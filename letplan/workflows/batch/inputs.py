@@ -47,7 +47,9 @@ def _meaning(keyword: str, value: Any) -> Any:
         from letplan.formats.machine.machine_file import read_machine
 
         return asdict(read_machine(value))
-    return _content_digest(value) if keyword == "plan" else value
+    if keyword == "plan":
+        return _content_digest(value) if isinstance(value, str) else [_content_digest(each) for each in value]
+    return value
 
 
 def _table_meaning(path: str, kind: str | None) -> Any:

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Sequence
+from os import PathLike
 from pathlib import Path
 
 from letplan.analysis.unprescribed import is_unprescribed
@@ -32,7 +33,7 @@ def recompute(
     source: PlanSource,
     *,
     case: CaseSource | None = None,
-    plan: str | Path | None = None,
+    plan: str | Path | Sequence[str | Path] | None = None,
     machine: str | Path | None = None,
     hu_table: str | Path | None = None,
     hu_kind: str | None = None,
@@ -49,8 +50,9 @@ def recompute(
 ) -> Plan:
     """Compute a given plan's dose and LET, as `letplan recompute` does. It is written only to an `output`.
 
-    `source` is a DICOM folder, for which `plan` may name the RT Ion Plan; or a result, for which `case` may
-    name the case. A result's own machine, stopping powers, grid and spec serve unless others are given.
+    `source` is a DICOM folder, for which `plan` may name the RT Ion Plan, or several for their sum; or a
+    result, for which `case` may name the case. A result's own machine, stopping powers, grid and spec serve
+    unless others are given.
     """
     began, notices, engine = time.perf_counter(), Notices(monitor or Monitor()), engine_name(engine)
     compute = ENGINES[engine](n_protons)
@@ -73,7 +75,7 @@ def recompute(
         loaded = time.perf_counter()
 
         doses = compute(setup, own.spots, treatment.weights * own.protons_per_unit, notices)
-        dose = scoring.FractionDose.of(doses, setup.inside, treatment.label)
+        dose = scoring.FractionDose.of(doses, setup.inside, treatment)
         computed = time.perf_counter()
 
         notices.stage("Scoring the plan")
@@ -122,7 +124,7 @@ def recompute(
 def _open(
     source: PlanSource,
     case: CaseSource | None,
-    plan: str | Path | None,
+    plan: str | Path | Sequence[str | Path] | None,
     machine_file: str | Path | None,
     hu_table: HuTable | None,
     grid_mm: float | None,
@@ -131,9 +133,10 @@ def _open(
     if grid_mm is not None and not 0.2 <= grid_mm <= 20:
         raise InputError(f"{argument('grid_mm', grid_mm)}: give the edge of a voxel, from 0.2 to 20 mm.")
     machine = None if machine_file is None else read_machine(machine_file, monitor)
+    plans = [Path(each) for each in ([plan] if isinstance(plan, str | PathLike) else plan or ())]
     source = source if isinstance(source, Plan) else Path(source)
     if isinstance(source, Plan) or is_plan(source):
-        if plan is not None:
+        if plans:
             raise InputError(f"{argument('plan')} is for a DICOM folder, and this is a result. Leave it out.")
         return from_result(source, case, machine, hu_table, grid_mm, monitor)
     if not source.is_dir():
@@ -146,7 +149,7 @@ def _open(
             f"{argument('case')} is for a result, and {source} is none. To score a DICOM plan on a case, run "
             "`letplan evaluate CASE PLAN --config SPEC`."
         )
-    return from_dicom(source, None if plan is None else Path(plan), machine, hu_table, grid_mm, monitor)
+    return from_dicom(source, plans or [source], machine, hu_table, grid_mm, monitor)
 
 
 def _page(result: Plan, folder: Path, monitor: Monitor) -> bytes:

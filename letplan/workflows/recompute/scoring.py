@@ -1,7 +1,7 @@
 """From the beams' doses to a plan's maps and metrics."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from letplan.model.arguments import argument
 from letplan.model.arrays import Floats, Mask
 from letplan.model.errors import InputError
 from letplan.model.monitor import Monitor
+from letplan.model.plan_sum import SummedPlan, delivered_weights, sum_text, summed_plans
 from letplan.model.resolved_spec import ResolvedSpec
 from letplan.objective.quantities import QUANTITIES
 from letplan.spec.resolve import resolve
@@ -38,20 +39,25 @@ class FractionDose:
     total: Floats
 
     @classmethod
-    def of(cls, doses: BeamDoses, inside: Mask, label: str) -> "FractionDose":
+    def of(cls, doses: BeamDoses, inside: Mask, treatment: Treatment) -> "FractionDose":
         by_beam, total = {}, np.zeros((2, inside.size))
         for beam, channels in doses.by_beam:
             by_beam[beam] = np.stack([values.ravel() * inside.ravel() for values in channels])
             total += by_beam[beam]
-        if not total[0].any():
-            raise InputError(f"No spot of {label} reaches the patient. Check that it belongs to this CT.")
-        return cls({beam: own for beam, own in by_beam.items() if own[0].any()}, total)
+        reaching = {beam: own for beam, own in by_beam.items() if own[0].any()}
+        plans = {plan.name: plan.beams for plan in summed_plans(treatment.case)}
+        for label, beams in (plans or {treatment.label: list(by_beam)}).items():
+            if reaching.keys().isdisjoint(beams):
+                raise InputError(f"No spot of {label} reaches the patient. Check that it belongs to this CT.")
+        return cls(reaching, total)
 
 
 def check_spec(config: SpecSource, overrides: Sequence[str], treatment: Treatment) -> None:
     """Refuse a spec that does not fit the patient, before the dose is computed."""
     stand_in = {"dose": 1.0, "fractions": treatment.fractions}
-    resolve(_nominal(load_spec(config, overrides, lambda *_: stand_in), Monitor()), treatment.case)
+    resolve(
+        _scorable(load_spec(config, overrides, lambda *_: stand_in), treatment, Monitor()), treatment.case
+    )
 
 
 def spec_for(
@@ -65,7 +71,7 @@ def spec_for(
     if config is None:
         return unprescribed_spec(case, fractions, fractions * float(dose.total[0].max()))
     prescription = PlanPrescription(treatment.label, case, lambda: fractions, lambda: dose.total[0])
-    spec = resolve(_nominal(load_spec(config, overrides, prescription), monitor), case)
+    spec = resolve(_scorable(load_spec(config, overrides, prescription), treatment, monitor), case)
     for notice in (*prescription.notices, *spec.notices):
         monitor.notice(notice)
     if spec.fractions != fractions:
@@ -74,6 +80,28 @@ def spec_for(
             f"{spec.fractions}. These figures are for {spec.fractions}."
         )
     return spec
+
+
+def _scorable(spec: Spec, treatment: Treatment, monitor: Monitor) -> Spec:
+    spec = _nominal(spec, monitor)
+    return _for_a_sum(spec, treatment.fractions, monitor) if summed_plans(treatment.case) else spec
+
+
+def _for_a_sum(spec: Spec, fractions: int, monitor: Monitor) -> Spec:
+    """The spec with the plans' own fractions, and without what takes all fractions to be alike."""
+    if spec.prescription.fractions != fractions:
+        monitor.notice(
+            f"Warning: the spec gives {spec.prescription.fractions} fractions, and the plans have "
+            f"{fractions} in all. Each plan keeps its own. Check that the spec's doses are for the sum."
+        )
+    if spec.rbe_model is not None:
+        monitor.notice(
+            "Warning: a variable RBE depends on each plan's own dose a fraction, so rbe_dose is left out of "
+            "a sum, with the terms and goals on it. Recompute each plan by itself: their maps of it add up."
+        )
+        spec = _without(spec, {name for name, each in QUANTITIES.items() if each.needs_rbe_model})
+    prescription = spec.prescription.model_copy(update={"fractions": fractions})
+    return spec.model_copy(update={"prescription": prescription, "rbe_model": None})
 
 
 def _nominal(spec: Spec, monitor: Monitor) -> Spec:
@@ -87,8 +115,13 @@ def _nominal(spec: Spec, monitor: Monitor) -> Spec:
     }
     for name in sorted(lacking):
         monitor.notice(f"{name} needs a case's matrices, so the terms and goals on it are left out.")
+    return _without(spec, lacking)
+
+
+def _without(spec: Spec, quantities: set[str]) -> Spec:
+    """The spec with nothing robust, and with no terms and goals on these quantities."""
     lists = {
-        key: [item.model_copy(update={"robust": False}) for item in items if item.quantity not in lacking]
+        key: [item.model_copy(update={"robust": False}) for item in items if item.quantity not in quantities]
         for key in ("objectives", "let_objectives", "goals")
         if (items := getattr(spec, key))
     }
@@ -101,13 +134,18 @@ def score(
     """Metrics, and maps of the plan and of each beam, in float32 as the engines compute."""
     shape = treatment.case.grid.shape_zyx
     channels = dict(zip(_CHANNELS, spec.fractions * dose.total[:, None], strict=True))
-    metrics, maps = score_plan(treatment.case, spec, method, treatment.weights[None], channels)
+    # With the channels given, the weights serve only for the limits on a spot and for the delivery.
+    delivered = delivered_weights(treatment.case, treatment.weights)
+    metrics, maps = score_plan(treatment.case, spec, method, delivered[None], channels)
+    if plans := summed_plans(treatment.case):
+        metrics |= _sum_metrics(plans, metrics["delivery"], monitor)
+    highest_gy = _highest_gy_a_fraction(plans, dose)
     maps = {name: values.astype(np.float32) for name, values in maps.items()}
     for beam in list(dose.by_beam):
         d, k = np.float32(spec.fractions) * dose.by_beam.pop(beam).reshape(2, *shape)
         maps[f"beam{beam}_dose"] = QUANTITIES["dose"].values(spec, slice(None), d)
         maps[f"beam{beam}_let"] = QUANTITIES["let"].values(spec, slice(None), d, k)
-    if (highest_gy := dose.total[0].max()) > _MOST_GY_A_FRACTION:
+    if highest_gy > _MOST_GY_A_FRACTION:
         monitor.notice(
             f"Warning: one fraction gives up to {highest_gy:.0f} Gy. Check that the protons per MU are those "
             f"of the plan's own machine ({argument('machine')})."
@@ -115,6 +153,35 @@ def score(
     for warning in plan_warnings(spec, metrics):
         monitor.notice(warning)
     return metrics, maps
+
+
+def _sum_metrics(plans: Sequence[SummedPlan], delivery: dict[str, Any], monitor: Monitor) -> dict[str, Any]:
+    """Each plan's time for one of its fractions. The times of the sum are the mean over all fractions."""
+    fractions = sum(plan.fractions for plan in plans)
+    monitor.notice(
+        f"This is the sum of {sum_text(plans)}. Its weights and its delivery time are the mean over all "
+        f"{fractions} fractions."
+    )
+
+    def of(plan: SummedPlan, key: str) -> float:
+        return float(sum(row[key] for row in delivery["by_beam"] if row["beam"] in plan.beams))
+
+    times = [key for key in delivery if key.endswith("seconds")]
+    means = {key: sum(plan.fractions * of(plan, key) for plan in plans) / fractions for key in times}
+    rows = [asdict(plan) | {"seconds": of(plan, "seconds")} for plan in plans]
+    return {"delivery": delivery | means, "plans": rows}
+
+
+def _highest_gy_a_fraction(plans: Sequence[SummedPlan], dose: FractionDose) -> float:
+    if not plans:
+        return float(dose.total[0].max())
+    fractions = sum(plan.fractions for plan in plans)
+    return max(
+        fractions
+        / plan.fractions
+        * float(np.max(sum(dose.by_beam[b][0] for b in plan.beams if b in dose.by_beam)))
+        for plan in plans
+    )
 
 
 def compare(

@@ -1,5 +1,6 @@
 """What is to be recomputed, from a clinic's DICOM export or from a result and its case."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -19,6 +20,7 @@ from letplan.model.machine import HuTable, Machine
 from letplan.model.matrix import Influence
 from letplan.model.monitor import Monitor
 from letplan.model.plan import Plan
+from letplan.model.plan_sum import sum_provenance
 from letplan.patient.resample import dose_grid, resample
 from letplan.workflows.common import CaseSource, check_own_case
 from letplan.workflows.stand_ins import default_table_notice, generic_machine_notice
@@ -30,7 +32,7 @@ DEFAULT_GRID_MM = 3.0  # as in `build`, so that the two give one dose
 class Treatment:
     label: str
     case: Case  # on the dose grid, with its machine, stopping powers, beams and spots, but empty matrices
-    weights: Floats  # of one fraction
+    weights: Floats  # of one fraction; for a sum of plans, the mean over all their fractions
     fractions: int
     reference: DoseOnGrid | None  # the physical dose of the whole course that came with the plan
     reference_label: str = ""
@@ -39,39 +41,50 @@ class Treatment:
 
 def from_dicom(
     folder: Path,
-    plan_path: Path | None,
+    plan_paths: Sequence[Path],
     machine: Machine | None,
     hu_table: HuTable | None,
     grid_mm: float | None,
     monitor: Monitor,
 ) -> Treatment:
-    from letplan.formats.dicom.ion_plan import read_ion_plan
+    from letplan.formats.dicom.folder import check_one_ct
     from letplan.formats.dicom.patient import read_patient
     from letplan.formats.dicom.rt_dose import planned_dose
+    from letplan.workflows.recompute.plans import joined_beams, joined_spots, parts_of, read_plans
 
-    plan = read_ion_plan(plan_path or folder, monitor)
-    protons = plan.protons(machine)
-    machine = machine or _generic(plan.path.name, monitor)
-    beams = plan.beams_on(machine, monitor)
-    patient = read_patient(folder, targets=[], grid_mm=grid_mm or DEFAULT_GRID_MM, plan=plan, monitor=monitor)
+    plans = read_plans(plan_paths, monitor)
+    first, parts, fractions = plans[0], parts_of(plans), sum(plan.fractions for plan in plans)
+    protons = np.concatenate([plan.protons(machine) * (plan.fractions / fractions) for plan in plans])
+    name = " + ".join(plan.path.name for plan in plans)
+    machine = machine or _generic(name, monitor)
+    beams = [plan.beams_on(machine, monitor) for plan in plans]
+    if len(plans) > 1:
+        check_one_ct(folder, plans, monitor)
+    grid_mm = grid_mm or DEFAULT_GRID_MM
+    patient = read_patient(folder, targets=[], grid_mm=grid_mm, plan=first, monitor=monitor)
     if hu_table is None:
-        monitor.notice(default_table_notice(plan.path.name))
+        monitor.notice(default_table_notice(name))
     traced = stopping_powers(patient, hu_table, monitor)
+    provenance = patient.provenance
+    if len(plans) > 1:  # what is kept of the first plan does not describe the sum
+        study = {key: value for key, value in provenance["dicom"].items() if key != "plan"}
+        provenance = {"dicom": study, **sum_provenance(parts)}
     case = Case(
         name=patient.name,
         grid=patient.grid,
         influence=Influence.empty(patient.grid.n_voxels, len(protons)),
         structures=patient.structures,
         ct_hu=patient.ct_hu,
-        spots=plan.spots,
-        beams=complete_beams(beams, machine, traced, monitor),
-        provenance=patient.provenance,
+        spots=joined_spots(plans, parts),
+        beams=joined_beams([complete_beams(own, machine, traced, monitor) for own in beams], parts),
+        provenance=provenance,
         machine=machine,
         hu_table=hu_table,
         stopping_powers=traced,
     )
-    treatment = Treatment(str(plan.path), case, protons / case.protons_per_unit, plan.fractions, None)
-    if (planned := planned_dose(folder, plan, monitor)) is None:
+    label = " + ".join(str(plan.path) for plan in plans)
+    treatment = Treatment(label, case, protons / case.protons_per_unit, fractions, None)
+    if (planned := planned_dose(folder, plans, monitor)) is None:
         return treatment
     names = ", ".join(path.name for path in planned.paths)
     return replace(treatment, reference=DoseOnGrid(planned.grid, planned.dose_gy), reference_label=names)
