@@ -123,3 +123,13 @@ def test_two_structures_that_fit_an_organ_are_not_chosen_between():
     known = ["Lt Lung", "Lung left", "Lung_R", "PTV"]
     found = match_organs({"Lung_L": ["lung r"], "CTV": ["Target"], "Target": ["CTV", "ptv"]}, known)
     assert found == {"Lung_L": ["Lt Lung", "Lung left"], "CTV": ["PTV"], "Target": ["PTV"]}
+
+
+def test_the_kind_of_the_hu_table_is_part_of_a_job(batch):
+    Path("ct.csv").write_text("-1000,0.001\n0,1\n3000,2.5")
+    job = f"command: recompute\nsources: [exports/p1]\n{SETTINGS}"
+    assert batch(job + "hu_table: ct.csv") == (0, ["p1"])
+    assert batch(job + "hu_table: ct.csv") == (0, [])
+    assert batch(job + "hu_table: ct.csv\nhu_kind: stopping-power") == (0, ["p1"])
+    assert batch(job + "hu_kind: mass-density")[0] == 1
+    assert "Give the table with `hu_table`" in table("table")[0]["reason"]
