@@ -3,8 +3,9 @@
 import csv
 import re
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -17,7 +18,10 @@ from letplan.spec.units import has_two_readings, parse_number, thousands_mark
 _NUMBER = re.compile(r"[-+]?(?:[.,]?[0-9](?:[0-9.,']| (?=[0-9]{3}))*(?:[eE][-+]?[0-9]+)?|(?i:nan|inf))")
 _PARTED_BY_SPACE = re.compile(r"[0-9.\"] +[-+.\"]?[0-9]")
 _ONE_DECIMAL_COMMA = re.compile(r"[-+]?[0-9]*(?:,[0-9]+)?(?:[eE][-+]?[0-9]+)?")
+_COMMENT = re.compile(r'\s*(?:#(?!DIV/0!|N/A|[A-Z]+[!?])|"# +[^\d\s])')  # and no error of a spreadsheet
 _SEPARATOR_LINE = re.compile(r"\"?sep=(.)\"?", re.IGNORECASE)
+# How a header may be parted where the rows are not: by marks, by wide gaps, or by spaces but for a unit's.
+_BETWEEN_HEADINGS = (r"[;|\t]", r"[,;|\t]|  +", r"\s+(?![\s(\[])")
 _LINES_TO_JUDGE_BY = 200
 
 
@@ -27,6 +31,7 @@ class Table:
     header: list[str]  # as `heading` gives them; empty when there is none
     rows: list[list[str]]  # all of one length
     lines: list[int]  # of each row
+    notes: list[str]  # the lines with words that stand below the rows and then above them, the header too
 
     @property
     def width(self) -> int:
@@ -96,20 +101,24 @@ def heading(text: str) -> str:
 
 
 def read_table(path: str | Path, headings: Collection[str] = (), *, one_column: bool = False) -> Table:
+    return parse_table(read_text(path), str(path), headings, one_column=one_column)
+
+
+def parse_table(text: str, label: str, headings: Collection[str] = (), *, one_column: bool = False) -> Table:
     """Read a table, passing over a title, comments and empty rows and columns.
 
     `headings` help to tell the header from a title. With `one_column`, lines such as `1,5` under no
     header of two columns are one number each.
     """
-    label = str(path)
-    lines = [(n, line) for n, line in enumerate(read_text(path).split("\n"), 1) if line.strip(' \t,;|"')]
+    lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"')]
     stated = _SEPARATOR_LINE.fullmatch(lines[0][1].strip(" ")) if lines else None
-    lines = [(n, _without_remark(line)) for n, line in lines[bool(stated) :]]
+    typed = dict(lines[bool(stated) :])
+    lines = [(n, _without_remark(line)) for n, line in typed.items()]
     separator = stated[1] if stated else _separator([line for _, line in lines], one_column)
     above: list[list[str]] = []
     body: list[tuple[int, list[str]]] = []
     for n, line in lines:
-        comment = line.lstrip().startswith("#") and not re.match(r"\s*#[A-Z/0]+[!?A]", line)  # not #DIV/0!
+        comment = _COMMENT.match(line)
         cells = _split(line.lstrip("# ") if comment else line, separator, f"{label}, line {n}")
         if not comment and (body or _is_data(cells, above[-1] if above else [], headings)):
             body.append((n, cells))
@@ -120,7 +129,24 @@ def read_table(path: str | Path, headings: Collection[str] = (), *, one_column: 
     header = next(
         (cells for cells in reversed(above) if set(cells) & set(headings)), above[-1] if above else []
     )
-    return _rectangle(label, header, body, separator)
+    if separator == " " and len(header) != len(body[0][1]):  # a title, or headings with spaces in them
+        header = []
+    table = _rectangle(label, header, body, separator)
+    before = [line for n, line in typed.items() if n < body[0][0]]
+    after = [line for n, line in typed.items() if n > body[-1][0]]
+    notes = [" ".join(line.strip(' \t#,;|"').split()) for line in after + before if heading(line)]
+    if not (table.header and all(table.header) and set(table.header) & set(headings)):
+        table = replace(table, header=_header_out_of_line(before, table.width, headings) or table.header)
+    return replace(table, notes=notes)
+
+
+def _header_out_of_line(lines: list[str], width: int, headings: Collection[str]) -> list[str]:
+    """A header with a heading for each column, which is parted in another way than the rows."""
+    for line, between in product([line for line in lines if heading(line)][-1:], _BETWEEN_HEADINGS):
+        cells = [name for cell in re.split(between, line) if (name := heading(cell))]
+        if len(cells) == width and set(cells) & set(headings):
+            return cells
+    return []
 
 
 def _quote(text: str) -> str:
@@ -144,7 +170,7 @@ def _separator(lines: list[str], one_column: bool) -> str:
     sample = numeric[1:][-_LINES_TO_JUDGE_BY:] or numeric or [line.strip() for line in lines[-1:]]
     for separator in ";|\t":
         if 2 * sum(separator in line for line in sample) > len(sample):
-            return separator
+            return " " if separator == "\t" and _lined_up_by_eye(numeric[:1] + sample) else separator
     if 2 * sum(bool(_PARTED_BY_SPACE.search(line)) for line in sample) > len(sample):
         return " "
     if numeric and all(_ONE_DECIMAL_COMMA.fullmatch(line) for line in numeric[1:] or numeric):
@@ -153,6 +179,13 @@ def _separator(lines: list[str], one_column: bool) -> str:
         if not all("," in line for line in sample) or (one_column and not two_headings):
             return ";"
     return ","
+
+
+def _lined_up_by_eye(lines: list[str]) -> bool:
+    """Whether each row has as many numbers, but not as many tabs between them."""
+    rows = [line for line in lines if all(map(_NUMBER.fullmatch, line.split()))]
+    same_count = len({len(row.split()) for row in rows}) == 1 and len(rows) >= len(lines) - 1
+    return same_count and len({row.count("\t") for row in rows}) > 1
 
 
 def _split(line: str, separator: str, place: str) -> list[str]:
@@ -169,7 +202,6 @@ def _split(line: str, separator: str, place: str) -> list[str]:
 
 
 def _rectangle(label: str, header: list[str], body: list[tuple[int, list[str]]], separator: str) -> Table:
-    width = max(len(cells) for _, cells in body)
     used = sorted({index for _, cells in body for index, cell in enumerate(cells) if cell})
     first_line, first = body[0]
     for n, cells in body:
@@ -185,11 +217,10 @@ def _rectangle(label: str, header: list[str], body: list[tuple[int, list[str]]],
             f"{label}, line {first_line}: the row has more values than the header has columns. "
             "With decimal commas, part the columns by semicolons."
         )
-    if separator == " " and named != width:  # a title, or headings with spaces in them
-        header = []
     return Table(
         label,
         [header[index] if index < named else "" for index in used] if header else [],
         [[cells[index] for index in used] for _, cells in body],
         [n for n, _ in body],
+        [],
     )
