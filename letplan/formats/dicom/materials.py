@@ -1,10 +1,12 @@
 """The stopping power that a structure set gives a region, in place of what the CT shows there."""
 
 import math
+from collections.abc import Sequence
 
 from pydicom import Dataset
 
 from letplan.formats.dicom.files import has, number, text
+from letplan.model.errors import InputError
 
 _WATER_Z_PER_A = 0.5551
 _WATER_EXCITATION_EV = 75.0  # ICRU Report 49
@@ -14,13 +16,9 @@ _BETHE_EV, _BETA_SQUARED = 3.53e5, 0.257
 _HIGHEST = 25.0  # no material stops protons more than 15 times as well as water
 
 
-def stopping_power(observation: Dataset) -> tuple[float | None, str]:
+def stopping_power(observations: Sequence[Dataset], place: str) -> tuple[float | None, str]:
     """Relative to water, from ROIPhysicalPropertiesSequence, and in words what it was taken from."""
-    given = {
-        text(each, "ROIPhysicalProperty").upper(): number(each, "ROIPhysicalPropertyValue")
-        for each in observation.get("ROIPhysicalPropertiesSequence", ())
-        if has(each, "ROIPhysicalPropertyValue")
-    }
+    given = _properties(observations, place)
     electrons = given.get("REL_ELEC_DENSITY")
     if electrons is None and "REL_MASS_DENSITY" in given and given.get("EFF_Z_PER_A"):
         electrons = given["REL_MASS_DENSITY"] * given["EFF_Z_PER_A"] / _WATER_Z_PER_A
@@ -36,10 +34,30 @@ def stopping_power(observation: Dataset) -> tuple[float | None, str]:
     elif "REL_MASS_DENSITY" in given:
         value, source = given["REL_MASS_DENSITY"], "its mass density, which is up to 40% too high for metal"
     else:
-        return None, ", ".join(filter(None, [text(observation, "MaterialID"), *given]))
+        materials = dict.fromkeys(text(observation, "MaterialID") for observation in observations)
+        return None, ", ".join(filter(None, [*materials, *given]))
     if not 0 <= value <= _HIGHEST:
-        raise ValueError(f"ROIPhysicalPropertyValue gives a stopping power of {value:g}")
+        raise InputError(
+            f"{place}: ROIPhysicalPropertyValue gives a stopping power of {value:g}. Mend its override."
+        )
     return value, source
+
+
+def _properties(observations: Sequence[Dataset], place: str) -> dict[str, float]:
+    given: dict[str, float] = {}
+    for observation in observations:
+        for each in observation.get("ROIPhysicalPropertiesSequence", ()):
+            if has(each, "ROIPhysicalPropertyValue"):
+                key, value = (
+                    text(each, "ROIPhysicalProperty").upper(),
+                    number(each, "ROIPhysicalPropertyValue"),
+                )
+                if not math.isclose(given.setdefault(key, value), value, rel_tol=1e-3):
+                    raise InputError(
+                        f"{place} has two values of {key}, {given[key]:g} and {value:g}. "
+                        "Export it with one density override."
+                    )
+    return given
 
 
 def _stopping_number(excitation_ev: float) -> float:

@@ -1,9 +1,12 @@
 """What protons pass through besides the CT's voxels: the exact skin, density overrides, bolus and couch."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from typing import TypeAlias
 
 import numpy as np
+from scipy import ndimage
 
 from letplan.formats.dicom.ct_series import AIR_HU, CtSeries
 from letplan.formats.dicom.ion_plan import IonPlan
@@ -19,6 +22,9 @@ from letplan.patient.contours import Drawing, covers
 
 _TOP_OF_12_BITS_HU = 3071
 _LEAST_REST = 0.01  # of a voxel: the CT in less than that, beside an override, is noise
+_TOUCH_MM = 3.0  # the contour of a bolus or a couch may overlap the body's by this much
+
+BodyAt: TypeAlias = Callable[[float], Mask]  # the body on the pixels of the CT's slice at a z
 
 
 def in_the_beam(rois: Mapping[Roi, Drawing], plan: IonPlan | None, monitor: Monitor) -> dict[Roi, Drawing]:
@@ -54,53 +60,107 @@ def in_the_beam(rois: Mapping[Roi, Drawing], plan: IonPlan | None, monitor: Moni
     return found
 
 
-def density_overrides(drawings: Mapping[Roi, Drawing], body: Mask, grid: Grid) -> tuple[DensityOverride, ...]:
+def ended_at_skin(
+    ct: CtSeries, body_at: BodyAt, drawings: Mapping[Roi, Drawing], monitor: Monitor
+) -> list[Roi]:
+    """The overrides in the patient that are drawn past the skin. Only their part inside the body counts.
+
+    One that merely touches the body is a bolus or a couch that lacks its type, and counts whole.
+    """
+    steps_mm = [float(np.diff(edges).mean()) for edges in ct.edges_xyz_mm[1::-1]]
+    window = [2 * int(_TOUCH_MM / step_mm) + 1 for step_mm in steps_mm]
+    ended = []
+    for roi, drawing in drawings.items():
+        if roi.stopping_power is None or roi.is_device:
+            continue
+        outside_cc, enters = 0.0, False
+        for z_mm, slice_mm in zip(ct.z_mm, np.diff(ct.edges_xyz_mm[2]), strict=True):
+            if (own := _held([drawing], ct, z_mm)).any():
+                body = body_at(z_mm)
+                outside_cc += (own & ~body).sum() * math.prod(steps_mm) * slice_mm / 1000
+                enters = enters or bool((own & ndimage.minimum_filter(body, window)).any())
+        if outside_cc and enters:
+            ended.append(roi)
+            monitor.notice(
+                f"The override of '{roi.name}' ends at the skin: its {outside_cc:,.2f} cc outside the body "
+                "are left out. If they stand in the beam, give it the type BOLUS, SUPPORT or FIXATION."
+            )
+        elif outside_cc:
+            monitor.notice(
+                f"'{roi.name}' has {outside_cc:,.2f} cc outside the body, and at most touches it. "
+                "All of it stands in the beam, as a bolus or a couch does."
+            )
+    return ended
+
+
+def density_overrides(
+    ct: CtSeries, body_at: BodyAt, drawings: Mapping[Roi, Drawing], ended: Sequence[Roi], grid: Grid
+) -> tuple[DensityOverride, ...]:
     """Where two overlap the smaller counts: a screw in a bone, the core of a couch in its shell."""
     rois = [roi for roi in drawings if roi.stopping_power is not None]
     if not rois:
         return ()
     rois.sort(key=lambda roi: -covers([drawings[roi]], grid)[1][0])
-    found = []
-    for roi, share in zip(rois, covers([drawings[roi] for roi in rois], grid)[0], strict=True):
-        # Planning systems end a region of the patient at the skin, however loosely it is drawn.
-        if not roi.is_device and roi.role != "body" and share[body].sum() > share.sum() / 2:
-            share *= body
-        found.append(DensityOverride(roi.name, share, roi.stopping_power or 0.0))
-    return tuple(found)
+    shares = dict(zip(rois, covers([drawings[roi] for roi in rois], grid)[0], strict=True))
+    if ended:
+        inside = _share_in_body(ct, body_at, [drawings[roi] for roi in ended], grid)
+        freed = (1 - inside) * sum(shares[roi] for roi in ended)
+        for roi in ended:
+            shares[roi] *= inside
+        if whole := [roi for roi in rois if roi not in ended]:  # a bolus gets back what those took of it
+            for roi, share in zip(whole, covers([drawings[roi] for roi in whole], grid)[0], strict=True):
+                regained = np.minimum(share - shares[roi], freed)
+                shares[roi] += regained
+                freed -= regained
+    return tuple(DensityOverride(roi.name, share, roi.stopping_power or 0.0) for roi, share in shares.items())
+
+
+def _share_in_body(ct: CtSeries, body_at: BodyAt, some: Sequence[Drawing], grid: Grid) -> Floats:
+    """Of what the drawings fill of each voxel, by the CT's pixels. Where they hold no pixel, of the voxel."""
+
+    def mean(plane_at: Callable[[float], Mask]) -> Floats:
+        return resample.mean(map(plane_at, ct.z_mm), ct.edges_xyz_mm, [grid])[0]
+
+    drawn = mean(lambda z_mm: _held(some, ct, z_mm))
+    inside = mean(lambda z_mm: _held(some, ct, z_mm) & body_at(z_mm))
+    return np.divide(inside, drawn, out=mean(body_at), where=drawn > 0)
+
+
+def _held(some: Sequence[Drawing], ct: CtSeries, z_mm: float) -> Mask:
+    planes = [each.holds(ct.x_mm, ct.y_mm, z_mm) for each in some if each.polygons_at(z_mm)]
+    return np.asarray(np.any(planes, axis=0)) if planes else np.zeros(ct.hu.shape[1:], dtype=bool)
 
 
 def traced_hu(
     ct: CtSeries,
-    body_at: Callable[[float], Mask],
+    body_at: BodyAt,
     drawings: Mapping[Roi, Drawing],
+    ended: Sequence[Roi],
     grid: Grid,
     monitor: Monitor,
 ) -> Floats:
-    """Each voxel's mean HU outside the overrides, with air for each pixel outside the body and the devices.
-
-    `body_at` gives the body on the pixels of the slice at a z.
-    """
-    overrides = [drawing for roi, drawing in drawings.items() if roi.stopping_power is not None]
+    """Each voxel's mean HU outside the overrides, with air for each pixel outside body and devices."""
+    whole = [each for roi, each in drawings.items() if roi.stopping_power is not None and roi not in ended]
     devices = [drawing for roi, drawing in drawings.items() if roi.stopping_power is None]
     doubts: dict[str, None] = {}
 
-    def held(some: Sequence[Drawing], z_mm: float) -> Mask:
-        planes = [each.holds(ct.x_mm, ct.y_mm, z_mm) for each in some if each.polygons_at(z_mm)]
-        return np.asarray(np.any(planes, axis=0)) if planes else np.zeros(ct.hu.shape[1:], dtype=bool)
+    def overridden(z_mm: float) -> Mask:
+        loose = _held([drawings[roi] for roi in ended], ct, z_mm)
+        return _held(whole, ct, z_mm) | (loose & body_at(z_mm) if loose.any() else loose)
 
     def above_air() -> Iterator[Floats]:
         for z_mm, hu in zip(ct.z_mm, ct.hu, strict=True):
-            free = ~held(overrides, z_mm)
+            free = ~overridden(z_mm)
             tissue = (body := body_at(z_mm)) & free & (hu > SOLID_HU)
             if (hu[tissue] >= _TOP_OF_12_BITS_HU).any():
                 doubts[f"has metal ({_TOP_OF_12_BITS_HU} HU or more) with no density override"] = None
             if tissue[[0, -1]].any() or tissue[:, [0, -1]].any():
                 doubts["reaches the side of the CT, and may go on beyond it"] = None
-            yield np.where((body | held(devices, z_mm)) & free, hu.astype(np.float32) - AIR_HU, 0)
+            yield np.where((body | _held(devices, ct, z_mm)) & free, hu.astype(np.float32) - AIR_HU, 0)
 
     (mean,) = resample.mean(above_air(), ct.edges_xyz_mm, [grid])
-    if overrides:
-        (taken,) = resample.mean((held(overrides, z_mm) for z_mm in ct.z_mm), ct.edges_xyz_mm, [grid])
+    if whole or ended:
+        (taken,) = resample.mean(map(overridden, ct.z_mm), ct.edges_xyz_mm, [grid])
         mean /= np.maximum(1 - taken, _LEAST_REST)
     for doubt in doubts:
         monitor.notice(f"The patient {doubt}. The range of a beam that passes there is uncertain.")

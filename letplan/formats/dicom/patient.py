@@ -71,7 +71,8 @@ def read_patient(
     monitor.notice(body.notice)
 
     in_beam = media.in_the_beam(drawings, plan, monitor)
-    points_mm = np.concatenate([np.empty((0, 3)), *(roi.points_mm for roi in in_beam)])
+    ended = media.ended_at_skin(ct, body.on_slice, in_beam, monitor)
+    points_mm = np.concatenate([np.empty((0, 3)), *(roi.points_mm for roi in in_beam if roi not in ended)])
     grid, first = ct_grid.framed(whole, union_of(structures.values()), points_mm)
     for name in [name for name, each in structures.items() if not each.mask.any()]:
         monitor.notice(f"Structure '{name}' is left out: it holds no voxel of the CT.")
@@ -89,8 +90,8 @@ def read_patient(
         structures=structures,
         provenance={"dicom": _provenance(ct, structure_set, plan)},
         position=position,
-        density_overrides=media.density_overrides(in_beam, in_body, grid),
-        traced_hu=media.traced_hu(ct, body.on_slice, in_beam, grid, monitor),
+        density_overrides=media.density_overrides(ct, body.on_slice, in_beam, ended, grid),
+        traced_hu=media.traced_hu(ct, body.on_slice, in_beam, ended, grid, monitor),
     )
 
 

@@ -1,6 +1,6 @@
 """Reading an RT Structure Set."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -35,7 +35,7 @@ class Roi:
     stopping_power: float | None  # of its density override
     material: str  # what that was taken from, or with none what the file says instead
     slab_mm: float  # ContourSlabThickness; 0 if not given
-    unused: tuple[str, ...]  # what else the file says of its shape
+    unused: tuple[str, ...]  # what else the file says of its shape or type
 
     @property
     def is_device(self) -> bool:
@@ -90,10 +90,10 @@ def read_structure_set(path: Path) -> StructureSet:
             for study in frame.get("RTReferencedStudySequence", ())
             for series in study.get("RTReferencedSeriesSequence", ())
         }
-        return StructureSet(path, text(dataset, "SOPInstanceUID"), drawn_on, _rois(dataset))
+        return StructureSet(path, text(dataset, "SOPInstanceUID"), drawn_on, _rois(dataset, path))
 
 
-def _rois(dataset: Dataset) -> tuple[Roi, ...]:
+def _rois(dataset: Dataset, path: Path) -> tuple[Roi, ...]:
     items = {int(number(item, "ROINumber")): item for item in dataset.StructureSetROISequence}
     if len(items) < len(dataset.StructureSetROISequence):
         raise ValueError("two structures have the same ROINumber")
@@ -103,20 +103,23 @@ def _rois(dataset: Dataset) -> tuple[Roi, ...]:
         if key not in items:
             raise ValueError(f"contours refer to ROI {key}, which it does not have")
         drawn[key] += item.get("ContourSequence", ())
-    seen = {int(number(item, "ReferencedROINumber", -1)): item for item in dataset.RTROIObservationsSequence}
+    observations = defaultdict(list)  # a structure may have several (PS3.3, C.8.8.8)
+    for item in dataset.RTROIObservationsSequence:
+        observations[int(number(item, "ReferencedROINumber", -1))].append(item)
     names = {key: text(item, "ROIName") or f"ROI {key}" for key, item in items.items()}
     repeats = Counter(fold(name) for name in names.values())
     rois = []
     for key, item in items.items():
-        observation = seen.get(key, Dataset())
-        kind = text(observation, "RTROIInterpretedType").upper()
+        kind, *other_types = _types(observations[key])
         closed = _closed_contours(drawn[key])
         unusable = ""
         if not closed:
             unusable = "has no closed contour"
         elif any(np.ptp(points[:, 2]) > contours.SAME_PLANE_MM for points in closed):
             unusable = "has contours that are not axial"
-        stopping_power, material = materials.stopping_power(observation)
+        stopping_power, material = materials.stopping_power(
+            observations[key], f"{path}: the structure '{names[key]}'"
+        )
         kinds = {text(each, "ContourGeometricType") for each in drawn[key]}
         moved = any(
             has(each, "ContourOffsetVector") and numbers(each, "ContourOffsetVector").any()
@@ -135,10 +138,18 @@ def _rois(dataset: Dataset) -> tuple[Roi, ...]:
                 material=material,
                 slab_mm=max((number(each, "ContourSlabThickness", 0.0) for each in drawn[key]), default=0.0),
                 unused=("open contours",) * any(each.startswith("OPEN") for each in kinds)
-                + ("ContourOffsetVector",) * moved,
+                + ("ContourOffsetVector",) * moved
+                + tuple(f"type {other}, beside {kind}" for other in other_types),
             )
         )
     return tuple(rois)
+
+
+def _types(observations: list[Dataset]) -> list[str]:
+    """First the one that counts: that which says most of the structure's part in the calculation."""
+    given = {text(each, "RTROIInterpretedType").upper() for each in observations} - {""}
+    telling = [kind for kind in ("EXTERNAL", *_DEVICE_TYPES, *_TARGET_TYPES) if kind in given]
+    return [*telling, *sorted(given.difference(telling))] or [""]
 
 
 def _closed_contours(items: list[Dataset]) -> list[Floats]:

@@ -83,6 +83,52 @@ def test_a_material_gives_its_stopping_power(tmp_path):
     assert "override of 'Odd' (EFFECTIVE_Z) gives no density" in heard.text
 
 
+@pytest.mark.parametrize("grid_mm", [2.5, 4.7])
+@pytest.mark.parametrize("depth_mm", [6, 12, 50])
+def test_an_override_in_the_patient_ends_at_the_skin_however_deep_it_reaches(tmp_path, depth_mm, grid_mm):
+    fill = ("Fill", "ORGAN", box((1.25, 41.25), (-61, depth_mm - 41), Z_MM), {"REL_STOP_RATIO": 1.5})
+    patient = read(tmp_path / "a", BLOCK, fill, grid_mm=grid_mm, monitor=(heard := Heard()))
+    assert water_mm(patient) == pytest.approx(82 + 0.5 * depth_mm, abs=0.02)
+    assert "'Fill' ends at the skin: its 28.80 cc outside the body are left out" in heard.text
+    bolus = ("Bolus", "BOLUS", box((-150, 150), (-69, -41), Z_MM), {"REL_STOP_RATIO": 0.5})
+    patient = read(tmp_path / "b", BLOCK, fill, bolus, grid_mm=grid_mm)
+    assert water_mm(patient) == pytest.approx(82 + 0.5 * depth_mm + 0.5 * 28, abs=0.02)
+
+
+def test_an_override_round_the_whole_ct_is_the_patients_alone(tmp_path):
+    everything = ("All", "", box((-141, 139), (-71, 109), Z_MM), {"REL_STOP_RATIO": 1.1})
+    assert water_mm(read(tmp_path, BLOCK, everything)) == pytest.approx(82 * 1.1, abs=0.02)
+
+
+@pytest.mark.parametrize("overlap_mm", [0, 2])
+def test_an_override_that_only_touches_the_body_stands_in_the_beam(tmp_path, overlap_mm):
+    slab = ("Slab", "", box((1.25, 41.25), (-51, overlap_mm - 41), Z_MM), {"REL_STOP_RATIO": 1})
+    assert water_mm(read(tmp_path, BLOCK, slab, monitor=(heard := Heard()))) == pytest.approx(92, abs=0.02)
+    assert "'Slab' has 14.40 cc outside the body" in heard.text
+
+
+def with_observation(folder, place, **values):
+    """A screw in the block, which has one more item in RTROIObservationsSequence."""
+    screw = ("Screw", "", box((11.25, 31.25), (21, 25), Z_MM), {"REL_STOP_RATIO": 3.2})
+    write_patient(folder, [TUMOUR, BLOCK, screw], hu=block_hu)
+    dataset = pydicom.dcmread(folder / "a/b/RS")
+    dataset.RTROIObservationsSequence.insert(place, item(**{"ReferencedROINumber": 5} | values))
+    dataset.save_as(folder / "a/b/RS")
+    return read_patient(folder, targets=[], monitor=(heard := Heard())), heard.text
+
+
+@pytest.mark.parametrize("place", [0, 3])
+def test_all_observations_of_a_structure_count_in_any_order(tmp_path, place):
+    patient, _ = with_observation(tmp_path / "a", place, RTROIInterpretedType="GTV")
+    assert water_mm(patient) == pytest.approx(78 + 4 * 3.2, abs=0.05)
+    assert patient.structures["Screw"].role == "target"
+    _, heard = with_observation(tmp_path / "b", place, ReferencedROINumber=4, RTROIInterpretedType="ORGAN")
+    assert "'External' is read without its type ORGAN, beside EXTERNAL" in heard
+    other = [item(ROIPhysicalProperty="REL_STOP_RATIO", ROIPhysicalPropertyValue=2)]
+    with pytest.raises(InputError, match="'Screw' has two values of REL_STOP_RATIO"):
+        with_observation(tmp_path / "c", place, ROIPhysicalPropertiesSequence=other)
+
+
 def test_contoured_matter_outside_the_body_is_named(tmp_path):
     read(tmp_path, BLOCK, ("Couch", "", box((-60, 60), (51, 61), Z_MM)), monitor=(heard := Heard()))
     assert "of 'Couch' is matter outside the body" in heard.text
