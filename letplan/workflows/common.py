@@ -20,6 +20,7 @@ from letplan.model.case import Case
 from letplan.model.errors import InputError
 from letplan.model.monitor import Monitor
 from letplan.model.plan import Plan
+from letplan.model.plan_sum import refuse_sum
 from letplan.model.resolved_spec import ResolvedSpec
 from letplan.system.threads import start_workers
 
@@ -94,6 +95,7 @@ def open_plan(
         weights = read_weights(plan, case, monitor=monitor, protons_per_mu=protons_per_mu)
         return GivenPlan(str(plan), weights, weights)
     label, stored = ("the plan", plan) if isinstance(plan, Plan) else (str(plan), read_plan(plan))
+    refuse_sum(stored.case, label, "Give one of its plans, or score the sum with `letplan recompute`.")
     return GivenPlan(label, *stored_weights(stored, label, case), stored)
 
 

@@ -11,7 +11,7 @@ import pytest
 import letplan
 from tests.formats.dicom.clinic import beam, write_dose, write_machine, write_plan
 from tests.formats.dicom.scanner import TUMOUR, edit, item, write_ct, write_patient, write_structures
-from tests.stored import run
+from tests.stored import run, write_inputs
 
 PLANS = ["primary.dcm", "boost.dcm"]
 FILES = {"machine": "machine.yaml", "grid_mm": 5}
@@ -177,6 +177,13 @@ def test_a_sum_gives_its_report_and_maps_but_no_plan_to_deliver():
     for format in ("dicom", "matrad"):
         with pytest.raises(letplan.InputError, match=r"sum of primary \(25 fractions\) and boost"):
             letplan.export("sum", "out.mat", format=format)
+
+
+@pytest.mark.parametrize("command", ["evaluate tiny.h5", "optimize tiny.h5 --from", "inspect tiny.h5 --from"])
+def test_a_sums_weights_are_not_taken_for_those_of_a_fraction(command):
+    write_inputs(Path())
+    done = run(*command.split(), "sum", "--config", "spec.yaml")
+    assert done.exit_code == 2 and "sum is the sum of primary (25 fractions) and boost" in done.stderr
 
 
 def test_a_batch_sums_a_list_of_plans_and_sees_a_change_in_any(total):

@@ -111,7 +111,8 @@ def read_ion_plan(path: str | Path, monitor: Monitor | None = None) -> IonPlan:
     """A plan whose dose can be computed. `path` is its file, or a folder with one plan in it."""
     path = Path(path)
     if path.is_dir():
-        path = plan_in(path, f"Name one with {argument('plan')}.")
+        of_sum = "`letplan recompute` also takes several, such as a plan and its boost, and gives their sum."
+        path = plan_in(path, f"Name one with {argument('plan')}. {of_sum}")
     plan = parse_ion_plan(path, monitor or Monitor())
     if plan.devices:
         raise InputError(f"{plan.devices[0]} Give a plan of open spots, with a range shifter at most.")

@@ -110,7 +110,7 @@ def test_of_several_plans_none_is_guessed(tmp_path):
     write_plan(tmp_path / "copy/a")
     assert read_ion_plan(tmp_path).uid == PLAN_UID
     write_plan(tmp_path / "b", SOPInstanceUID="1.9", RTPlanLabel="Boost")
-    with pytest.raises(InputError, match=r"several RT Ion Plans.*'LET study'.*'Boost'"):
+    with pytest.raises(InputError, match=r"several RT Ion Plans.*'LET study'.*'Boost'.*recompute.*sum"):
         read_ion_plan(tmp_path)
 
 
