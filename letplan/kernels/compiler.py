@@ -1,39 +1,94 @@
-"""How kernels are compiled: without the interpreter lock, and once, into a cache on disk."""
+"""How kernels are compiled: without the interpreter lock, and once, into a cache on disk.
 
+The cache only saves time, and leans on numba's private parts. If it fails in any way, the kernel is compiled.
+"""
+
+import hashlib
 import os
+import pickle
 import sys
 from collections.abc import Callable
 from contextlib import suppress
+from types import ModuleType
 from typing import Any
 
 import numba
-from numba.core.caching import FunctionCache
-from numba.core.runtime import rtsys
+
+# Kernels that hold LLVM's vector instructions cannot run as Python, and the others would take hours.
+numba.config.DISABLE_JIT = False
 
 _KERNELS: list[tuple[Any, str]] = []
 
 
-class _QuickCache(FunctionCache):
-    """numba's cache on disk, read without first setting up the compiler.
+class _SealedFile:
+    """numba's files for one kernel, with a checksum on each entry.
+
+    numba runs whatever machine code its index names. That may be damaged, or, where a full disk took
+    the index but not the code, be left from another source or for other argument types.
+    """
+
+    def __init__(self, file: Any, stamp: object) -> None:
+        self._file, self._stamp = file, stamp
+        self.flush = file.flush
+
+    def load(self, key: Any) -> Any:
+        seal, pickled = self._file.load(key) or (None, b"")
+        return pickle.loads(pickled) if seal == self._seal(key, pickled) else None
+
+    def save(self, key: Any, data: Any) -> None:
+        pickled = numba.core.serialize.dumps(data)
+        entry = self._seal(key, pickled), pickled
+        try:
+            self._file.save(key, entry)
+        except Exception:  # it reads the index first, so a damaged one would stay for ever
+            self.flush()
+            self._file.save(key, entry)
+
+    def _seal(self, key: Any, pickled: bytes) -> bytes:
+        return hashlib.sha256(repr((self._stamp, key)).encode() + pickled).digest()
+
+
+class _Cache:
+    """numba's cache on disk, which here never raises, and is read without first setting up the compiler.
 
     That set-up imports all that numba can compile, and SciPy's BLAS, and takes half a second. Finished
     machine code needs only numba's runtime. On a miss the compiler sets itself up.
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        # numba watches only a kernel's own file, but its machine code holds what it takes from others too.
-        modules = {str(getattr(value, "__module__", "")) for value in function.__globals__.values()}
-        files = sorted(str(sys.modules[name].__file__) for name in modules if name.startswith("letplan."))
-        others = [os.stat(file).st_mtime for file in files if file != function.__code__.co_filename]
-        self._cache_file._source_stamp = (self._cache_file._source_stamp, others)
+        from numba.core.caching import FunctionCache
+
+        self._numbas = FunctionCache(function)
+        self._numbas._cache_file = _SealedFile(self._numbas._cache_file, _stamp(function))
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._numbas, name)
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        try:
+        with suppress(Exception):
+            from numba.core.runtime import rtsys
+
             rtsys.initialize(target_context)
-            return self._load_overload(sig, target_context)
-        except (AttributeError, OSError):  # a numba that is built otherwise, or a file in use on Windows
-            return super().load_overload(sig, target_context)
+            return self._numbas._load_overload(sig, target_context)
+        with suppress(Exception):
+            return self._numbas.load_overload(sig, target_context)
+        return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(Exception):
+            self._numbas.save_overload(sig, data)
+
+
+def _stamp(function: Callable[..., Any]) -> object:
+    """numba watches only a kernel's own file, but its machine code holds what it takes from others too."""
+    names = {
+        value.__name__ if isinstance(value, ModuleType) else str(getattr(value, "__module__", ""))
+        for value in function.__globals__.values()
+    }
+    files = {str(sys.modules[name].__file__) for name in names if name.startswith("letplan.")}
+    return numba.__version__, sorted(
+        os.stat(file).st_mtime for file in files | {function.__code__.co_filename}
+    )
 
 
 def kernel(*signatures: str, reorder_sums: bool = False) -> Callable[[Callable[..., Any]], Any]:
@@ -42,8 +97,8 @@ def kernel(*signatures: str, reorder_sums: bool = False) -> Callable[[Callable[.
     def decorate(function: Callable[..., Any]) -> Any:
         options = {"nogil": True, "fastmath": {"reassoc", "contract"} if reorder_sums else False}
         compiled = numba.njit(**options)(function)
-        with suppress(RuntimeError):  # no folder to keep the cache in, as in a read-only container
-            compiled._cache = _QuickCache(function)
+        with suppress(Exception):  # no folder to keep the cache in, or a numba that is built otherwise
+            compiled._cache = _Cache(function)
         _KERNELS.extend((compiled, signature.replace("[]", "[::1]")) for signature in signatures)
         return compiled
 
