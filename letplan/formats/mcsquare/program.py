@@ -18,7 +18,8 @@ SETTING = "LETPLAN_MCSQUARE"
 CONFIG_FILE = "config.txt"
 _IN_OPENTPS = "core/processing/doseCalculation/protons/MCsquare"
 _HOW_TO_GET_IT = (
-    "Its makers ship it in a Python package: run `pip install --no-deps opentps-core==2.0.0`. "
+    "Its makers ship it in a Python package: "
+    "run `pip install --no-deps --ignore-requires-python opentps-core==2.0.0`. "
     f"Or put it on the PATH, or set {SETTING} to it."
 )
 _POLL_S = 0.2
