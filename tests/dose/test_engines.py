@@ -44,7 +44,7 @@ def from_front(kind):
     return engine, engine.influence(NOMINAL), int(miss.argmin())
 
 
-@pytest.fixture(params=["pencil", "pyradplan"])
+@pytest.fixture(params=["pencil", pytest.param("pyradplan", marks=pytest.mark.engines)])
 def kind(request):
     return request.param
 
@@ -145,6 +145,7 @@ def test_a_shift_may_take_spots_off_the_grid(kind):
     assert 0 < engine.influence(up).dose.data.sum() < engine.influence(NOMINAL).dose.data.sum()
 
 
+@pytest.mark.engines
 def test_on_pyradplans_machine_the_pencil_beam_gives_pyradplans_spot():
     theirs, their_matrices, spot = from_front("pyradplan")
     machine = read_machine(resources.files("pyRadPlan.data.machines") / "protons_Generic.mat")

@@ -77,6 +77,7 @@ def centre(case, name):
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.engines
 def test_matrices_are_those_of_pyradplan_on_its_own(tmp_path):
     pyradplan = pytest.importorskip("pyRadPlan")
     hu, regions = anatomy()
@@ -97,7 +98,9 @@ def test_matrices_are_those_of_pyradplan_on_its_own(tmp_path):
 
 
 # pyRadPlan picks energies without the 1.1 mm that its air takes. Counting the couch would add 5 mm.
-@pytest.mark.parametrize(("engine", "short_mm"), [("pencil", 0), ("pyradplan", 1.1)])
+@pytest.mark.parametrize(
+    ("engine", "short_mm"), [("pencil", 0), pytest.param("pyradplan", 1.1, marks=pytest.mark.engines)]
+)
 def test_on_another_grid_the_dose_lies_on_the_tumour_and_the_couch_is_ignored(
     engine, short_mm, patient, tmp_path, capfd
 ):
@@ -158,6 +161,7 @@ def test_a_missing_body_is_made_and_a_beam_through_the_cut_end_is_told_of(tmp_pa
     assert "gantry 90, couch 90 enters through an end of the CT" in notices.text
 
 
+@pytest.mark.engines
 def test_tg119_is_what_pyradplan_loads():
     pyradplan, sitk = pytest.importorskip("pyRadPlan"), pytest.importorskip("SimpleITK")
     ct, cst = pyradplan.load_tg119()

@@ -206,6 +206,7 @@ def test_a_case_with_no_ct_or_of_other_content_is_refused(planned):
         letplan.recompute(planned, case=tiny_case())
 
 
+@pytest.mark.engines
 def test_monte_carlo_checks_a_result(planned):
     pytest.importorskip("opentps")
     checked = letplan.recompute("planned", engine="mcsquare", n_protons=2e4, threads=1)

@@ -39,6 +39,7 @@ print(json.dumps([
 """
 
 
+@pytest.mark.engines
 def test_opentps_finds_the_spots(tmp_path):
     """Its release 2.0.0 reads only the last beam of any plan, and only if that has a range shifter."""
     if importlib.util.find_spec("opentps") is None:

@@ -37,7 +37,7 @@ MACHINE = Machine(
 )
 
 
-@pytest.fixture
+@pytest.fixture(params=[pytest.param("installed", marks=pytest.mark.engines)])
 def program():
     try:
         return find_program()
