@@ -199,6 +199,7 @@ def test_a_batch_sums_a_list_of_plans_and_sees_a_change_in_any(total):
         letplan.batch("jobs.yaml", "out")
 
 
+@pytest.mark.engines
 def test_monte_carlo_gives_each_plan_its_own_share(total):
     pytest.importorskip("opentps")
     checked = letplan.recompute("export", plan=PLANS, **FILES, engine="mcsquare", n_protons=2e4, threads=1)
