@@ -75,6 +75,10 @@ class Machine:
     max_mu: Floats | None = None
     timing: Timing = field(default_factory=Timing)
     generic: bool = False  # letplan's own, which no clinic has: it has neither MU nor limits
+    empty_shifters: tuple[str, ...] = ()  # Range Shifter IDs that stand for nothing in the beam
+    spot_tune_id: str = ""  # with the next two, for exported plans
+    snout_id: str = ""
+    snout_mm: float | None = None  # DICOM's Snout Position
 
     @property
     def has_mu(self) -> bool:

@@ -4,12 +4,16 @@ from pathlib import Path
 
 from pydicom import Dataset
 
+from letplan.analysis.key_figures import prescribed_gy
+from letplan.formats.dicom.dose_references import kept_dose_references, prescription_near, target_doses_gy
 from letplan.formats.dicom.mu_table import MuTable, read_mu_table
 from letplan.formats.dicom.original import kept_plan
 from letplan.formats.dicom.study import DicomStudy, save
+from letplan.formats.dicom.write_beam import NO_TUNE_ID
 from letplan.formats.dicom.write_images import ct_slices, rt_doses
 from letplan.formats.dicom.write_plan import ion_plan
 from letplan.formats.dicom.write_structures import structure_set
+from letplan.model.arguments import argument
 from letplan.model.case import Case
 from letplan.model.monitor import Monitor
 from letplan.model.plan import Plan
@@ -29,6 +33,8 @@ class DicomExport:
         self._study = DicomStudy.of(case, plan.case_fingerprint)
         self._ion_plan = ion_plan(plan, case, self._study, table)
         _tell_of_changes(self._ion_plan, case, monitor)
+        _tell_of_other_doses(plan, case, monitor)
+        _tell_of_missing_ids(self._ion_plan, monitor)
         _tell_of_other_mu(plan, case, table, monitor)
 
     def write(self, folder: Path) -> None:
@@ -54,6 +60,38 @@ def _tell_of_changes(exported: Dataset, case: Case, monitor: Monitor) -> None:
         monitor.notice(
             f"Layers are painted up to {paintings} times, as in the original plan. "
             "The minimum weight holds for a whole spot, not for each painting of it."
+        )
+
+
+def _tell_of_other_doses(plan: Plan, case: Case, monitor: Monitor) -> None:
+    stated = kept_dose_references(case.provenance) if kept_plan(case) else ()
+    if not (stated_gy := target_doses_gy(stated)):
+        return
+    for target, dose_gy in prescribed_gy(plan.metrics).items():
+        if (near_gy := prescription_near(stated, dose_gy)) is None:
+            monitor.notice(
+                f"Warning: the spec gives '{target}' {dose_gy:g} Gy, and the original plan prescribes "
+                f"{' and '.join(f'{each:g}' for each in stated_gy)} Gy. The export has a dose reference "
+                "for each: choose the right one in the planning system."
+            )
+        elif round(near_gy - dose_gy, 2):
+            monitor.notice(
+                f"The export keeps the original plan's prescription of {near_gy:g} Gy. "
+                f"The spec gives '{target}' {dose_gy:g} Gy."
+            )
+
+
+def _tell_of_missing_ids(exported: Dataset, monitor: Monitor) -> None:
+    """Only a plan in MU is for a real machine."""
+    beams = [beam for beam in exported.IonBeamSequence if beam.PrimaryDosimeterUnit == "MU"]
+    missing = {
+        "spot_tune_id": any(beam.IonControlPointSequence[0].ScanSpotTuneID == NO_TUNE_ID for beam in beams),
+        "snout_id": any("SnoutSequence" not in beam for beam in beams),
+    }
+    if keys := " and ".join(key for key, lacks in missing.items() if lacks):
+        monitor.notice(
+            f"A planning system may ask for the machine's {keys}, which the export lacks. A machine's "
+            f"YAML file has those keys: build the case with it, or export with {argument('protons_per_mu')}."
         )
 
 

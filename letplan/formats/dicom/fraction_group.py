@@ -56,11 +56,15 @@ def treatment_beams(
     return found
 
 
-def position_of(dataset: Dataset, beams: Sequence[Dataset], path: Path) -> Position | None:
+def patient_setups(dataset: Dataset, beams: Sequence[Dataset]) -> list[Dataset]:
+    """Those that the beams refer to, or else all."""
     setups = dataset.get("PatientSetupSequence", ())
     wanted = {number(beam, "ReferencedPatientSetupNumber", -1) for beam in beams}
-    own = [setup for setup in setups if number(setup, "PatientSetupNumber", -2) in wanted] or setups
-    positions = {position for setup in own if (position := patient_position(setup, path))}
+    return [setup for setup in setups if number(setup, "PatientSetupNumber", -2) in wanted] or list(setups)
+
+
+def position_of(setups: Sequence[Dataset], path: Path) -> Position | None:
+    positions = {position for setup in setups if (position := patient_position(setup, path))}
     if len(positions) > 1:
         raise InputError(
             f"{path} has beams for the patient positions {' and '.join(sorted(positions))}. "

@@ -4,7 +4,7 @@ DICOM PS3.3, C.8.8.25. Call these inside `opened`, which names the file when a v
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from pydicom import Dataset
@@ -113,8 +113,19 @@ def devices(beam: Dataset, place: str, monitor: Monitor) -> list[str]:
     return found
 
 
-def read_layers(beam: Dataset, place: str, meterset_per_weight: float, monitor: Monitor) -> Iterator[Layer]:
+def read_layers(beam: Dataset, place: str, meterset_per_weight: float, monitor: Monitor) -> list[Layer]:
     shifters = ShifterSettings(beam, place, monitor)
+    layers = list(_stated_layers(beam, place, meterset_per_weight, shifters))
+    steady = shifters.steady([layer.setup.shifter for layer in layers])
+    return [
+        replace(layer, setup=replace(layer.setup, shifter=shifter))
+        for layer, shifter in zip(layers, steady, strict=True)
+    ]
+
+
+def _stated_layers(
+    beam: Dataset, place: str, meterset_per_weight: float, shifters: ShifterSettings
+) -> Iterator[Layer]:
     state = Dataset()  # a control point states most values only when they change
     points = beam.IonControlPointSequence
     for index, point in enumerate(points):

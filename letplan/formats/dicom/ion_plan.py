@@ -12,6 +12,7 @@ from pydicom import Dataset
 from pydicom.uid import RTIonPlanStorage, RTPlanStorage
 
 from letplan.formats.dicom import fraction_group, ion_beam, machine_fit, original, private
+from letplan.formats.dicom.dose_references import DoseReference, read_dose_references
 from letplan.formats.dicom.files import (
     dicom_files,
     has,
@@ -49,6 +50,7 @@ class IonPlan:
     beams: Beams  # NaN for what the plan does not say of a range shifter
     layers: tuple[Layer, ...]
     boluses: frozenset[int]  # the ROI numbers that its beams refer to
+    dose_references: tuple[DoseReference, ...]
     case_fingerprint: str | None  # where letplan wrote the plan
     provenance: dict[str, Any]  # what an export repeats
     devices: tuple[str, ...]  # sentences on apertures and the like
@@ -154,7 +156,7 @@ def parse_ion_plan(path: Path, monitor: Monitor) -> IonPlan:
             final = number(beam, "FinalCumulativeMetersetWeight")
             if meterset < 0 or final < 1e-20:
                 raise ValueError(f"the meterset of beam {key} is not positive")
-            found = list(ion_beam.read_layers(beam, place, meterset / final, monitor))
+            found = ion_beam.read_layers(beam, place, meterset / final, monitor)
             share = sum(layer.metersets.sum() for layer in found) / meterset
             if abs(share - 1) > 1e-3:
                 contradictions.append(
@@ -170,7 +172,8 @@ def parse_ion_plan(path: Path, monitor: Monitor) -> IonPlan:
         by_setup: dict[BeamSetup, list[Layer]] = {}
         for layer in layers:
             by_setup.setdefault(layer.setup, []).append(layer)
-        position = fraction_group.position_of(dataset, list(used.values()), path)
+        patient_setups = fraction_group.patient_setups(dataset, list(used.values()))
+        position = fraction_group.position_of(patient_setups, path)
         fractions = int(number(group, "NumberOfFractionsPlanned", 0))
         if fractions < 1:
             monitor.notice(f"{path} gives no number of fractions. It is taken as 1.")
@@ -194,12 +197,13 @@ def parse_ion_plan(path: Path, monitor: Monitor) -> IonPlan:
             beams=_beams([own[0] for own in by_setup.values()], used, position or "HFS", monitor),
             layers=tuple(layers),
             boluses=fraction_group.boluses_of(list(used.values()), path),
+            dose_references=read_dose_references(dataset, group),
             case_fingerprint=private.read(dataset, private.CASE_FINGERPRINT),
             provenance={
                 "uid": text(dataset, "SOPInstanceUID"),
                 "label": text(dataset, "RTPlanLabel"),
                 "fractions": max(fractions, 1),
-                "elements": original.keep_plan(dataset),
+                **original.keep_plan(dataset, group, patient_setups),
                 "beams": [_kept(used[setup.beam_number], own) for setup, own in by_setup.items()],
             },
             devices=tuple(devices),

@@ -11,7 +11,7 @@ from letplan.model.arguments import argument
 from letplan.model.arrays import Floats
 from letplan.model.case import Beams
 from letplan.model.errors import InputError
-from letplan.model.machine import Machine
+from letplan.model.machine import Machine, RangeShifter
 from letplan.model.monitor import Monitor
 from letplan.spec.places import fold
 
@@ -61,18 +61,23 @@ def _signs_of_another(machine: Machine, beams: Beams, layers: Sequence[Layer]) -
     return signs
 
 
+def shifter_named(machine: Machine, name: str) -> RangeShifter | None:
+    """An ID that stands for nothing gives a shifter of no thickness."""
+    known = (*machine.range_shifters, *(RangeShifter(each, 0.0) for each in machine.empty_shifters))
+    return next((each for each in known if fold(each.name) == fold(name)), None)
+
+
 def _completed(shifter: Shifter, machine: Machine, place: str, monitor: Monitor) -> tuple[float, float]:
     """Thickness in water and distance from the isocentre, in mm. The plan's own figures come first."""
     if not shifter.name:
         return 0.0, 0.0
-    own = next((each for each in machine.range_shifters if fold(each.name) == fold(shifter.name)), None)
-    if own is None:
+    if (own := shifter_named(machine, shifter.name)) is None:
         if not shifter.water_mm:
             has = ", ".join(f"'{each.name}'" for each in machine.range_shifters) or "none"
             raise InputError(
                 f"{place} does not give the thickness of its range shifter '{shifter.name}', and the "
-                f"machine '{machine.name}' has {has}. Add it under range_shifters in the YAML file of "
-                f"{argument('machine')}."
+                f"machine '{machine.name}' gives that of {has}. Add it under range_shifters in the YAML "
+                f"file of {argument('machine')}, or as RS_WET in a beam data library."
             )
         return shifter.water_mm, shifter.distance_mm or np.nan
     if shifter.water_mm and abs(shifter.water_mm - own.water_mm) > _SAME_WATER_MM:

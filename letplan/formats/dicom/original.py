@@ -13,9 +13,10 @@ from pydicom import Dataset
 
 from letplan.model.case import Case
 
-_OF_PLAN = ("IonToleranceTableSequence",)
+_OF_PLAN = ("IonToleranceTableSequence", "DoseReferenceSequence")
 _OF_BEAM = (
     *("TreatmentMachineName", "Manufacturer", "ManufacturerModelName", "DeviceSerialNumber"),
+    *("ScanMode", "ModulatedScanModeType"),
     *("PatientSupportType", "PatientSupportID", "PatientSupportAccessoryCode"),
     *("ReferencedToleranceTableNumber", "SnoutSequence", "ApplicatorSequence"),
     *("NumberOfRangeShifters", "RangeShifterSequence", "NumberOfBoli", "ReferencedBolusSequence"),
@@ -29,8 +30,13 @@ _OF_FIRST_POINT = (
 _OF_EACH_POINT = ("ScanSpotTuneID", "MetersetRate", "ScanningSpotSize", "NumberOfPaintings")
 
 
-def keep_plan(plan: Dataset) -> dict[str, Any]:
-    return _kept(plan, _OF_PLAN)
+def keep_plan(plan: Dataset, group: Dataset, patient_setups: Sequence[Dataset]) -> dict[str, Any]:
+    """The plan's own elements, its fraction group's and its patient set-up's."""
+    return {
+        "elements": _kept(plan, _OF_PLAN),
+        "group": _kept(group, ["ReferencedDoseReferenceSequence"]),
+        "setup": next(filter(None, (_kept(setup, ["SetupTechnique"]) for setup in patient_setups)), {}),
+    }
 
 
 def keep_beam(beam: Dataset) -> dict[str, Any]:

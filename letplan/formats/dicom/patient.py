@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from letplan.formats.dicom import ct_grid, media
+from letplan.formats.dicom import ct_grid, dose_references, media
 from letplan.formats.dicom.body_source import Body, drawn_body, made_body
 from letplan.formats.dicom.ct_series import AIR_HU, CtSeries
 from letplan.formats.dicom.folder import read_folder
@@ -172,4 +172,9 @@ def _provenance(ct: CtSeries, structure_set: StructureSet, plan: IonPlan | None)
     if plan is None:
         return kept
     own = plan.study | {STRUCTURE_SET: plan.structure_set_uid}
-    return kept | {key: value for key, value in own.items() if value} | {"plan": plan.provenance}
+    is_its_set = plan.structure_set_uid in ("", structure_set.uid)  # another may number its ROIs otherwise
+    names = {roi.number: roi.name for roi in structure_set.rois if is_its_set}
+    of_plan = plan.provenance | {
+        "dose_references": dose_references.as_provenance(plan.dose_references, names)
+    }
+    return kept | {key: value for key, value in own.items() if value} | {"plan": of_plan}

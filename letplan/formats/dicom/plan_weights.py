@@ -1,17 +1,18 @@
 """The weights that an RT Ion Plan gives to the spots of a case."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from letplan.formats.dicom.ion_plan import IonPlan, parse_ion_plan, plan_in
-from letplan.formats.dicom.machine_fit import SAME_SOURCE
+from letplan.formats.dicom.machine_fit import SAME_SOURCE, shifter_named
 from letplan.formats.dicom.mu_table import MuTable, read_mu_table
 from letplan.formats.dicom.original import beam_numbers, is_original
 from letplan.formats.spot_matching import geometry_of, match_beams, match_spots, on_columns
 from letplan.model.arguments import argument
 from letplan.model.arrays import Floats
-from letplan.model.case import Case
+from letplan.model.case import Beams, Case
 from letplan.model.errors import InputError
 from letplan.model.monitor import Monitor
 
@@ -36,7 +37,7 @@ def read_weights(
 
     numbers = beam_numbers(case)
     expected = [numbers.index(s.beam_number) if s.beam_number in numbers else -1 for s in plan.setups]
-    beam_in_case = match_beams(plan.beams, plan.listed, used, case, expected, place)
+    beam_in_case = match_beams(_beams_for(plan, case), plan.listed, used, case, expected, place)
     columns = match_spots(plan.listed, beam_in_case, used, case, place)
     if plan.contradictions:
         raise InputError(plan.contradictions[0])
@@ -46,6 +47,16 @@ def read_weights(
         "machine's file, or a table with the columns energy_mev and protons_per_mu."
     )
     return on_columns(plan.listed_protons(table, advice) / case.protons_per_unit, columns, case)
+
+
+def _beams_for(plan: IonPlan, case: Case) -> Beams:
+    """The plan's beams, with no shifter where the case's machine knows that its ID stands for nothing."""
+    water_mm = np.array([setup.shifter.known_mm for setup in plan.setups])
+    for beam in np.flatnonzero(np.isnan(water_mm)):
+        own = shifter_named(case.machine, plan.setups[beam].shifter.name) if case.machine else None
+        if own is not None and not own.water_mm:
+            water_mm[beam] = 0
+    return replace(plan.beams, range_shifter_mm=water_mm)
 
 
 def notices(path: str | Path, case: Case, fingerprint: str, fractions: int) -> list[str]:

@@ -11,7 +11,7 @@ from letplan.formats.dicom import private
 from letplan.formats.dicom.machine_fit import spot_fwhm_mm
 from letplan.formats.dicom.mu_table import MuTable
 from letplan.formats.dicom.original import restored
-from letplan.formats.dicom.range_shifters import is_out
+from letplan.formats.dicom.range_shifters import state_thickness
 from letplan.formats.dicom.study import item
 from letplan.formats.dicom.values import decimal, decimals, line
 from letplan.model.arrays import Floats, Ints
@@ -22,6 +22,7 @@ from letplan.model.machine import Machine
 _SOURCE_AXIS_MM = 10_000.0  # matRad's and pyRadPlan's generic one
 _SNOUT_MM = 500.0
 _SPOT_FWHM_MM = 12.0
+NO_TUNE_ID = "letplan"
 
 _TURNING = ("Gantry", "GantryPitch", "BeamLimitingDevice", "PatientSupport", "TableTopPitch", "TableTopRoll")
 
@@ -52,7 +53,6 @@ class BeamWriter:
             TreatmentDeliveryType="TREATMENT",
             PrimaryDosimeterUnit="NP" if self._table is None else "MU",
             ScanMode="MODULATED",
-            ModulatedScanModeType="STATIONARY",
             VirtualSourceAxisDistances=source_mm[self._index].tolist()
             if source_mm is not None
             else list((machine and machine.source_distance_mm) or [_SOURCE_AXIS_MM] * 2),
@@ -62,14 +62,20 @@ class BeamWriter:
             NumberOfCompensators=0,
             NumberOfBoli=0,
             NumberOfBlocks=0,
-            NumberOfRangeShifters=0,
             NumberOfLateralSpreadingDevices=0,
             NumberOfRangeModulators=0,
             FinalCumulativeMetersetWeight=points[-1].CumulativeMetersetWeight,
             NumberOfControlPoints=len(points),
             IonControlPointSequence=points,
         )
+        if machine is not None and machine.snout_id:
+            beam.SnoutSequence = [item(SnoutID=machine.snout_id)]
         beam.update(restored(self._kept.get("elements", {})))
+        # PS3.3, C.8.8.25: the type goes with MODULATED_SPEC, and with no other mode.
+        if beam.ScanMode == "MODULATED_SPEC":
+            beam.setdefault("ModulatedScanModeType", "STATIONARY")
+        else:
+            beam.pop("ModulatedScanModeType", None)
         self._set_up(points[0])
         self._add_shifter(beam, points[0])
         return beam
@@ -101,10 +107,12 @@ class BeamWriter:
 
     def _tuned(self, energy_mev: float) -> Dataset:
         """A control point with the machine's settings: those of the original's nearest layer."""
-        point = item(NominalBeamEnergy=decimal(energy_mev), ScanSpotTuneID="letplan", NumberOfPaintings=1)
+        point = item(NominalBeamEnergy=decimal(energy_mev), ScanSpotTuneID=NO_TUNE_ID, NumberOfPaintings=1)
         layers = self._kept.get("layers") or [(np.nan, {})]
         nearest_mev, settings = min(layers, key=lambda layer: abs(layer[0] - energy_mev))
         point.update(restored(settings))
+        if point.ScanSpotTuneID == NO_TUNE_ID and self._machine is not None and self._machine.spot_tune_id:
+            point.ScanSpotTuneID = self._machine.spot_tune_id
         fwhm_mm = float(np.mean(point.get("ScanningSpotSize", 0)))
         if self._machine is not None and not (fwhm_mm > 0 and np.isclose(nearest_mev, energy_mev)):
             fwhm_mm = float(spot_fwhm_mm(self._machine, np.array([energy_mev]))[0])
@@ -125,7 +133,7 @@ class BeamWriter:
         point.SnoutPosition = (
             self._own(beams.snout_mm)
             or self._own(beams.range_shifter_distance_mm)
-            or (self._machine and self._machine.nozzle_mm)
+            or (self._machine and (self._machine.snout_mm or self._machine.nozzle_mm))
             or _SNOUT_MM
         )
         point.update(restored(self._kept.get("first_point", {})))
@@ -137,18 +145,19 @@ class BeamWriter:
             name = next(
                 (each.name for each in own if abs(each.water_mm - water_mm) < 0.05), f"{water_mm:.4g} mm"
             )
-            beam.NumberOfRangeShifters = 1
             beam.RangeShifterSequence = [
                 item(RangeShifterNumber=1, RangeShifterID=line(name, 16), RangeShifterType="BINARY")
             ]
             point.RangeShifterSettingsSequence = [
                 item(ReferencedRangeShifterNumber=1, RangeShifterSetting="IN")
             ]
-        # The standard lets these two be absent, but matRad does not.
+        beam.NumberOfRangeShifters = len(beam.get("RangeShifterSequence", ()))
+        settings = point.get("RangeShifterSettingsSequence", ())
+        state_thickness(settings, beam, water_mm)
+        # The standard lets this be absent, but matRad does not.
         distance_mm = self._own(self._beams.range_shifter_distance_mm) or point.SnoutPosition
-        for setting in point.get("RangeShifterSettingsSequence", ()):
+        for setting in settings:
             setting.setdefault("IsocenterToRangeShifterDistance", distance_mm)
-            setting.setdefault("RangeShifterWaterEquivalentThickness", 0.0 if is_out(setting) else water_mm)
 
     def _own(self, values: Floats | None) -> float:
         """The beam's entry; 0 if there is none."""

@@ -2,14 +2,15 @@
 
 from collections.abc import Mapping
 from datetime import datetime
-from typing import Any
 
 import numpy as np
 from pydicom import Dataset
-from pydicom.uid import RTIonPlanStorage, RTStructureSetStorage
+from pydicom.uid import RTIonPlanStorage, RTStructureSetStorage, generate_uid
 
 from letplan.analysis.key_figures import prescribed_gy
 from letplan.formats.dicom import original, private
+from letplan.formats.dicom.dose_references import prescription_near, read_dose_references
+from letplan.formats.dicom.files import number
 from letplan.formats.dicom.mu_table import MuTable
 from letplan.formats.dicom.study import DicomStudy, item, reference
 from letplan.formats.dicom.values import decimal, line
@@ -47,13 +48,10 @@ def ion_plan(plan: Plan, case: Case, study: DicomStudy, table: MuTable | None) -
     dataset.ApprovalStatus = "UNAPPROVED"
     dataset.RTPlanGeometry = "PATIENT"
     dataset.ReferencedStructureSetSequence = [reference(RTStructureSetStorage, study.structure_set_uid)]
-    dataset.PatientSetupSequence = [item(PatientSetupNumber=1, PatientPosition=beams.patient_position)]
-    prescription = plan.metrics["prescription"]
-    if references := _dose_references(plan.metrics):
-        dataset.DoseReferenceSequence = references
-    kept = original.kept_plan(case)
-    if kept:
-        dataset.update(original.restored(kept["elements"]))
+    dataset.PatientSetupSequence = [
+        item(PatientSetupNumber=1, PatientPosition=beams.patient_position, SetupTechnique="ISOCENTRIC")
+    ]
+    kept = original.kept_plan(case) or {}
     private.write(dataset, private.CASE_FINGERPRINT, plan.case_fingerprint)
 
     keys, weights, numbers = spot_keys(spots), plan.weights.astype(float), original.beam_numbers(case)
@@ -69,7 +67,7 @@ def ion_plan(plan: Plan, case: Case, study: DicomStudy, table: MuTable | None) -
     dataset.FractionGroupSequence = [
         item(
             FractionGroupNumber=1,
-            NumberOfFractionsPlanned=int(prescription["fractions"]),
+            NumberOfFractionsPlanned=int(plan.metrics["prescription"]["fractions"]),
             NumberOfBeams=len(dataset.IonBeamSequence),
             NumberOfBrachyApplicationSetups=0,
             # With the two totals equal, a spot's weight is its meterset.
@@ -79,18 +77,30 @@ def ion_plan(plan: Plan, case: Case, study: DicomStudy, table: MuTable | None) -
             ],
         )
     ]
+    dataset.update(original.restored(kept.get("elements", {})))
+    dataset.FractionGroupSequence[0].update(original.restored(kept.get("group", {})))
+    dataset.PatientSetupSequence[0].update(original.restored(kept.get("setup", {})))
+    _add_targets(dataset, prescribed_gy(plan.metrics))
     return dataset
 
 
-def _dose_references(metrics: Mapping[str, Any]) -> list[Dataset]:
-    """One a target. A plan that was recomputed with no spec has none."""
-    return [
-        item(
-            DoseReferenceNumber=number,
-            DoseReferenceStructureType="SITE",
-            DoseReferenceDescription=line(target, 64),
-            DoseReferenceType="TARGET",
-            TargetPrescriptionDose=decimal(dose_gy),
-        )
-        for number, (target, dose_gy) in enumerate(prescribed_gy(metrics).items(), start=1)
-    ]
+def _add_targets(dataset: Dataset, doses_gy: Mapping[str, float]) -> None:
+    """A dose reference for each target whose dose the original plan does not prescribe already."""
+    group = dataset.FractionGroupSequence[0]
+    stated = read_dose_references(dataset, group)
+    for target, dose_gy in doses_gy.items():
+        if prescription_near(stated, dose_gy) is None:
+            references = dataset.setdefault("DoseReferenceSequence", []).value
+            key = 1 + max((int(number(each, "DoseReferenceNumber", 0)) for each in references), default=0)
+            references.append(
+                item(
+                    DoseReferenceNumber=key,
+                    DoseReferenceUID=generate_uid(),
+                    DoseReferenceStructureType="SITE",
+                    DoseReferenceDescription=line(target, 64),
+                    DoseReferenceType="TARGET",
+                    TargetPrescriptionDose=decimal(dose_gy),
+                )
+            )
+            links = group.setdefault("ReferencedDoseReferenceSequence", []).value
+            links.append(item(ReferencedDoseReferenceNumber=key))

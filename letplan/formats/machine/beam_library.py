@@ -2,7 +2,6 @@
 
 import itertools
 import re
-from collections.abc import Iterator
 
 import numpy as np
 
@@ -10,18 +9,23 @@ from letplan.formats.machine.checks import check_machine
 from letplan.model.arrays import Floats
 from letplan.model.errors import InputError
 from letplan.model.machine import BeamData, Machine, RangeShifter
+from letplan.model.monitor import Monitor
 
 Line = tuple[str, str]  # its place, for messages, and its text
+
+_OPTICS = r"(spotsize|divergence|correlation)[12][xy]"
+_KNOWN_HEADINGS = re.compile(f"nominalenergy|meanenergy|energyspread|protonsmu|weight[12]|{_OPTICS}")
 
 
 def is_beam_library(text: str) -> bool:
     return re.search(r"SMX to Isocenter|NominalEnergy", text, re.IGNORECASE) is not None
 
 
-def read_beam_library(text: str, label: str, name: str) -> Machine:
+def read_beam_library(text: str, label: str, name: str, monitor: Monitor) -> Machine:
     numbered = enumerate((line.partition("#")[0].strip() for line in text.split("\n")), 1)
     lines = [(f"{label}, line {number}", line) for number, line in numbered if line]
-    columns, places = _table(lines, label)
+    table, places = _table(lines, label)
+    columns = {heading.lower(): values for heading, values in table.items()}
 
     def column(heading: str) -> Floats:
         if heading.lower() not in columns:
@@ -39,6 +43,7 @@ def read_beam_library(text: str, label: str, name: str) -> Machine:
     if (empty := weight.sum(axis=1) <= 0).any():
         raise InputError(f"{places[int(empty.argmax())]}: the Gaussians have no weight. Give Weight1 as 1.")
     energy_mev = column("NominalEnergy")
+    range_shifters, empty_shifters = _range_shifters(lines)
     machine = Machine(
         name=name,
         beam=BeamData(
@@ -53,9 +58,17 @@ def read_beam_library(text: str, label: str, name: str) -> Machine:
         ),
         nozzle_mm=_distance(lines, "Nozzle exit", label),
         source_distance_mm=(_distance(lines, "SMX", label), _distance(lines, "SMY", label)),
-        range_shifters=tuple(_range_shifters(lines)),
+        range_shifters=range_shifters,
+        empty_shifters=empty_shifters,
     )
     check_machine(machine, label, places)
+    for heading, values in table.items():
+        if not _KNOWN_HEADINGS.fullmatch(heading.lower()) and values.any():
+            effect = " Each spot's axes stay along x and y." * ("tilt" in heading.lower())
+            monitor.notice(
+                f"Warning: {label} has the column {heading}, with values from {values.min():g} to "
+                f"{values.max():g}, which letplan does not use.{effect}"
+            )
     return machine
 
 
@@ -74,8 +87,11 @@ def _distance(lines: list[Line], part: str, label: str) -> float:
     raise InputError(f"{label}: the line '{title}' is missing. Add it, with the distance in mm below it.")
 
 
-def _range_shifters(lines: list[Line]) -> Iterator[RangeShifter]:
-    """Each starts at its RS_ID. Its material is left out: a shifter counts as water of its thickness."""
+def _range_shifters(lines: list[Line]) -> tuple[tuple[RangeShifter, ...], tuple[str, ...]]:
+    """Those with a thickness, and the IDs that stand for nothing. Any other needs a plan to give its own.
+
+    Each starts at its RS_ID. Its material is left out: a shifter counts as water of its thickness.
+    """
     shifters: list[tuple[str, dict[str, str]]] = []
     for place, line in lines:
         key, _, value = (part.strip() for part in line.partition("="))
@@ -83,21 +99,24 @@ def _range_shifters(lines: list[Line]) -> Iterator[RangeShifter]:
             shifters.append((place, {}))
         if shifters and key.upper().startswith("RS_"):
             shifters[-1][1][key.upper()] = value
+    known, empty = [], []
     for place, settings in shifters:
-        if "RS_WET" not in settings:
-            raise InputError(f"{place}: this range shifter has no RS_WET. Add its thickness in mm of water.")
-        yield RangeShifter(settings["RS_ID"], _number(settings["RS_WET"], place))
+        if settings.get("RS_TYPE", "").lower() in ("empty", "none"):
+            empty.append(settings["RS_ID"])
+        elif water_mm := _number(settings.get("RS_WET") or "0", place):
+            known.append(RangeShifter(settings["RS_ID"], water_mm))
+    return tuple(known), tuple(empty)
 
 
 def _table(lines: list[Line], label: str) -> tuple[dict[str, Floats], list[str]]:
-    """The columns by their headings in lower case, and the place of each row."""
+    """The columns by their headings, and the place of each row."""
     start = next((n for n, (_, line) in enumerate(lines) if "nominalenergy" in line.lower()), None)
     if start is None or start + 1 == len(lines):
         raise InputError(
             f"{label} has no table under a line that starts with NominalEnergy. It may be cut off, or be "
             "of the kind with polynomials, which letplan does not read: give a row for each energy."
         )
-    headings, body, rows = lines[start][1].lower().split(), lines[start + 1 :], []
+    headings, body, rows = lines[start][1].split(), lines[start + 1 :], []
     for place, line in body:
         rows.append([_number(cell, place) for cell in line.split()])
         if len(rows[-1]) != len(headings):

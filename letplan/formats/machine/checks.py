@@ -39,6 +39,7 @@ _DEPTH_TABLE = {
     "air_sigma_mm": _Bounds("width in air", 0, 200, " mm"),
 }
 _NOZZLE = _Bounds("distance from the isocentre to the nozzle", 100, 5000, " mm")
+_SNOUT = _Bounds("distance from the isocentre to the snout", 10, 5000, " mm")
 _SOURCE = _Bounds("source distance", 500, 1e7, " mm")
 _SHIFTER = _Bounds("thickness of a range shifter", 0.1, 300, " mm of water")
 # A scanned spot's sigma is 2 to 10 mm. One that is under 1 at every energy is in cm or m.
@@ -52,6 +53,8 @@ def check_machine(machine: Machine, label: str, places: Sequence[str] | None = N
     places = places or [f"{label}, at {energy:g} MeV" for energy in machine.beam.energy_mev]
     _check_beam(machine.beam, label, places)
     _within(machine.nozzle_mm, _NOZZLE, [label])
+    if machine.snout_mm is not None:
+        _within(machine.snout_mm, _SNOUT, [label])
     for distance in machine.source_distance_mm or ():
         _within(distance, _SOURCE, [label])
     for shifter in machine.range_shifters:

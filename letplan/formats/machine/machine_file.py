@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field
 
 from letplan.formats.machine.beam_library import is_beam_library, read_beam_library
 from letplan.formats.machine.checks import check_machine
@@ -35,6 +35,16 @@ _ByEnergy = Annotated[
 ]
 
 
+def _short_string(name: str) -> str:
+    """An importer looks an ID up letter for letter, so it is never cut or mended."""
+    if len(name.encode()) > 16 or "\\" in name or not name.isprintable():
+        raise ValueError(f"DICOM cannot hold '{name}' as an ID. Give up to 16 characters, with no backslash.")
+    return name
+
+
+_Id = Annotated[Name, AfterValidator(_short_string)]
+
+
 class _RangeShifter(Section):
     name: Name
     water_mm: _Mm
@@ -59,6 +69,9 @@ class _MachineFile(Section):
     min_mu: _ByEnergy | None = None
     max_mu: _ByEnergy | None = None
     timing: _Timing = Field(default_factory=_Timing)
+    spot_tune_id: _Id | None = None
+    snout_id: _Id | None = None
+    snout_mm: _Mm | None = None
 
 
 def read_machine(path: str | Path, monitor: Monitor | None = None) -> Machine:
@@ -99,7 +112,7 @@ def _read_beam_data(path: Path, monitor: Monitor) -> Machine:
         return read_base_data(path, monitor)
     text = read_text(path, _MAX_BYTES)
     return (
-        read_beam_library(text, str(path), path.stem)
+        read_beam_library(text, str(path), path.stem, monitor)
         if is_beam_library(text)
         else read_emittance_table(path, text)
     )
@@ -110,6 +123,9 @@ def _completed(machine: Machine, given: _MachineFile, places: Places) -> Machine
     changes: dict[str, Any] = {
         "name": given.name or machine.name,
         "timing": Timing(**given.timing.model_dump()),
+        "spot_tune_id": given.spot_tune_id or "",
+        "snout_id": given.snout_id or "",
+        "snout_mm": given.snout_mm,
     }
     if given.source_distance_mm is not None:
         if len(given.source_distance_mm) != 2:

@@ -11,6 +11,7 @@ from letplan.formats.machine.checks import check_machine
 from letplan.model.machine import BeamData, DepthTable, HuTable, Machine, RangeShifter, Timing
 
 _OPTIONAL_TABLES = ("energies_mev", "min_mu", "max_mu")
+_OPTIONAL_ATTRIBUTES = ("source_distance_mm", "spot_tune_id", "snout_id", "snout_mm")
 
 
 def write_machine(group: h5py.Group, machine: Machine) -> None:
@@ -21,8 +22,9 @@ def write_machine(group: h5py.Group, machine: Machine) -> None:
         range_shifters=json.dumps([asdict(shifter) for shifter in machine.range_shifters]),
         **asdict(machine.timing),
     )
-    if machine.source_distance_mm is not None:
-        group.attrs["source_distance_mm"] = machine.source_distance_mm
+    group.attrs.update({key: value for key in _OPTIONAL_ATTRIBUTES if (value := getattr(machine, key))})
+    if machine.empty_shifters:
+        group.attrs["empty_shifters"] = json.dumps(machine.empty_shifters)
     tables = {key: getattr(machine, key) for key in _OPTIONAL_TABLES}
     tables |= {f"beam/{key}": values for key, values in vars(machine.beam).items()}
     # The energies' tables lie end to end: a dataset for each would take a tenth of a second to read.
@@ -54,6 +56,10 @@ def read_machine(node: Node) -> Machine:
         max_mu=node.child("max_mu").read() if "max_mu" in node else None,
         timing=Timing(**{column.name: number(column.name) for column in fields(Timing)}),
         generic=bool(number("generic")),
+        empty_shifters=tuple(json.loads(node.text("empty_shifters", "[]"))),
+        spot_tune_id=node.text("spot_tune_id", ""),
+        snout_id=node.text("snout_id", ""),
+        snout_mm=number("snout_mm") if "snout_mm" in node.item.attrs else None,
     )
     check_machine(machine, node.label)
     return machine

@@ -2,6 +2,8 @@
 
 import shutil
 import subprocess
+import tempfile
+from pathlib import Path
 
 import numpy as np
 import pydicom
@@ -163,11 +165,33 @@ def centre_mm(mask, grid):
     return np.array(grid.origin_xyz_mm) + np.argwhere(mask).mean(axis=0)[::-1] * grid.spacing_xyz_mm
 
 
+def _for_dciodvfy(path, folder):
+    """PS3.3, C.8.8.25, has ModulatedScanModeType with MODULATED_SPEC, and only then.
+
+    dciodvfy of June 2022 demands it with MODULATED, and takes no spots with MODULATED_SPEC. So the standard's
+    rule is checked here, and dciodvfy gets a copy with the one pair that it takes.
+    """
+    dataset = pydicom.dcmread(path)
+    if "IonBeamSequence" not in dataset:
+        return path
+    for beam in dataset.IonBeamSequence:
+        assert (beam.ScanMode, beam.get("ModulatedScanModeType")) in (
+            ("MODULATED", None),
+            ("MODULATED_SPEC", "STATIONARY"),
+            ("MODULATED_SPEC", "LEAPING"),
+        )
+        beam.ScanMode, beam.ModulatedScanModeType = "MODULATED", "STATIONARY"
+    dataset.save_as(folder / path.name)
+    return folder / path.name
+
+
 def assert_valid(paths):
     if shutil.which("dciodvfy") is None:
         pytest.skip("dciodvfy is not installed (Debian's dicom3tools has it)")
     assert paths
     for path in paths:
-        run = subprocess.run(["dciodvfy", path], capture_output=True, text=True, errors="replace")
+        with tempfile.TemporaryDirectory() as folder:
+            checked = _for_dciodvfy(path, Path(folder))
+            run = subprocess.run(["dciodvfy", checked], capture_output=True, text=True, errors="replace")
         errors = [line for line in run.stderr.splitlines() if "Error" in line]
         assert (run.returncode, errors) == (0, []), path.name

@@ -7,16 +7,14 @@ import pydicom
 import pytest
 
 from letplan.formats.dicom.ion_plan import read_ion_plan
-from letplan.formats.dicom.patient import read_patient
 from letplan.formats.machine.machine_file import read_machine
-from letplan.formats.native.case_file import write_case
 from letplan.model.errors import InputError
 from letplan.workflows.evaluate import evaluate
-from letplan.workflows.export import export
 from tests.formats.dicom import scanner
 from tests.formats.dicom.clinic import PLAN_UID, beam, protons_per_mu, write_machine, write_plan
+from tests.formats.dicom.round_trip import round_trip
 from tests.formats.dicom.scanner import Heard, item
-from tests.tiny import SPEC, tiny_case
+from tests.tiny import SPEC
 
 SHIFTER = {"RangeShifterWaterEquivalentThickness": 34.25, "IsocenterToRangeShifterDistance": 250.0}
 SET_UP = item(BeamNumber=9, TreatmentDeliveryType="SETUP", RadiationType="PHOTON")
@@ -115,22 +113,9 @@ def test_of_several_plans_none_is_guessed(tmp_path):
 
 
 @pytest.fixture
-def sent_back(tmp_path, machine):
-    """The clinic's plan, its export after a round through a case file, and both their scores."""
-    scanner.write_patient(tmp_path / "in", PatientPosition="FFS")
-    path = write_plan(
-        tmp_path / "in/RN", [SET_UP, beam(3, 90, 270, shifter={}), beam(7, 200, 0, (9, 2, 110))], "FFS"
-    )
-    plan = read_ion_plan(path)
-    provenance = read_patient(path.parent, targets=[], plan=plan, grid_mm=6).provenance
-    beams = replace(plan.beams_on(machine), range_shifter_distance_mm=np.array([230.0, 0]))
-    write_case(
-        replace(tiny_case(8), spots=plan.spots, beams=beams, machine=machine, provenance=provenance),
-        tmp_path / "case.h5",
-    )
-    before = evaluate(tmp_path / "case.h5", path, SPEC)
-    back = export(before, tmp_path / "back", format="dicom") / "plan.dcm"
-    return path, back, before, evaluate(tmp_path / "case.h5", back, SPEC)
+def sent_back(tmp_path):
+    fields = [SET_UP, beam(3, 90, 270, shifter={}), beam(7, 200, 0, (9, 2, 110))]
+    return round_trip(tmp_path, fields, write_machine(tmp_path), "FFS")
 
 
 def test_the_export_is_a_new_plan_for_the_same_machine(sent_back):

@@ -10,6 +10,7 @@ from letplan.formats.machine.machine_file import read_machine
 from letplan.formats.native.case_file import write_case
 from letplan.model.case import StoppingPowers
 from letplan.report.inspection import print_inspection
+from tests.formats.dicom.scanner import Heard
 from tests.machines import ENERGIES_MEV, HU_TABLE, beam_library, emittance_table, write_base_data
 from tests.tiny import SPEC, tiny_case
 
@@ -22,6 +23,9 @@ energies_mev: [100, 105, 110, 150]
 min_mu: 1
 max_mu: {70: 100, 200: 230}
 timing: {energy_switch_s: 1.5}
+spot_tune_id: 4.0
+snout_id: S1
+snout_mm: 421 mm
 """
 
 
@@ -65,6 +69,14 @@ def test_a_library_has_distances_shifters_and_a_second_gaussian():
     assert machine.beam.weight[0].tolist() == [0.9, 0.1] and machine.beam.sigma_mm[0, 1].tolist() == [9, 8]
 
 
+@pytest.mark.parametrize(("heading", "value"), [("SpotTilt", 0), ("SpotTilt", 30), ("Weight3", 0.1)])
+def test_a_column_of_a_library_that_is_not_used_is_named(heading, value):
+    top, _, rows = beam_library().partition("Correlation2y\n")
+    text = f"{top}Correlation2y {heading}\n" + rows.replace("\n", f" {value}\n")
+    read_machine(saved("bdl.txt", text), heard := Heard())
+    assert f"the column {heading}" in heard.text if value else heard.text == ""
+
+
 def test_matrads_tables_are_kept_as_they_are():
     write_base_data("protons_Lab.mat")
     machine = read_machine("protons_Lab.mat")
@@ -98,7 +110,8 @@ def test_the_yaml_adds_what_the_beam_data_lacks():
         ("a.csv", HU_TABLE, "no beam model"),
         ("a.txt", beam_library().rsplit("\n", 2)[0], "announces 4 energies"),
         ("a.txt", beam_library().replace("2000.0", "200"), "source distance"),
-        ("a.txt", beam_library().replace("RS_WET = 34.3", ""), "RS_WET"),
+        ("a.txt", beam_library().replace("RS_WET = 34.3", "RS_WET = -3"), "thickness of a range shifter"),
+        ("a.yaml", YAML.replace("S1", "Snout of 30 x 40 cm"), "line 11.*16 characters"),
         ("a.yaml", YAML.replace("model.csv", "gone.csv"), "line 3.*gone.csv"),
         ("a.yaml", YAML.replace("105", "250"), "line 6.*none for 250 MeV"),
         ("a.yaml", YAML.replace("200: 230", "120: 230"), "line 8.*extrapolated"),
