@@ -16,9 +16,10 @@ from letplan.model.errors import InputError
 from letplan.spec.units import has_two_readings, parse_number, thousands_mark
 
 _NUMBER = re.compile(r"[-+]?(?:[.,]?[0-9](?:[0-9.,']| (?=[0-9]{3}))*(?:[eE][-+]?[0-9]+)?|(?i:nan|inf))")
-_PARTED_BY_SPACE = re.compile(r"[0-9.\"] +[-+.\"]?[0-9]")
+_PARTED_BY_SPACE = re.compile(r"[0-9.\"] +\"?[-+]?\.?[0-9]")
 _ONE_DECIMAL_COMMA = re.compile(r"[-+]?[0-9]*(?:,[0-9]+)?(?:[eE][-+]?[0-9]+)?")
 _COMMENT = re.compile(r'\s*(?:#(?!DIV/0!|N/A|[A-Z]+[!?])|"# +[^\d\s])')  # and no error of a spreadsheet
+_REMARK = re.compile(r"(?: |(?<=[0-9])\t+)# .*")
 _SEPARATOR_LINE = re.compile(r"\"?sep=(.)\"?", re.IGNORECASE)
 # How a header may be parted where the rows are not: by marks, by wide gaps, or by spaces but for a unit's.
 _BETWEEN_HEADINGS = (r"[;|\t]", r"[,;|\t]|  +", r"\s+(?![\s(\[])")
@@ -120,7 +121,7 @@ def parse_table(text: str, label: str, headings: Collection[str] = (), *, one_co
     for n, line in lines:
         comment = _COMMENT.match(line)
         cells = _split(line.lstrip("# ") if comment else line, separator, f"{label}, line {n}")
-        if not comment and (body or _is_data(cells, above[-1] if above else [], headings)):
+        if not comment and (body or _is_data(cells, next(filter(any, reversed(above)), []), headings)):
             body.append((n, cells))
         elif not body:
             above.append([heading(cell) for cell in cells])
@@ -154,14 +155,20 @@ def _quote(text: str) -> str:
 
 
 def _without_remark(line: str) -> str:
-    return line if line.lstrip().startswith("#") else line.replace("\u2212", "-").partition(" # ")[0]
+    return line if line.lstrip().startswith("#") else _REMARK.sub("", line.replace("\u2212", "-"))
 
 
 def _is_data(cells: list[str], above: list[str], headings: Collection[str]) -> bool:
-    """Mostly numbers, unlike `Fractions;30`; or any number right under the header."""
+    """Mostly numbers, unlike `Fractions;30`; or any number right under the header.
+
+    No title is a negative number and one cell more: that is a first row with a bad value.
+    """
+    filled = [cell for cell in cells if cell]
+    if len(filled) == 2 and filled[0].startswith("-") and _NUMBER.fullmatch(filled[0]):
+        return True
     numbers = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
     under_header = sum(map(bool, above)) > 1 and bool(set(above) & set(headings))
-    return numbers > 0 if under_header else 2 * numbers > sum(map(bool, cells))
+    return numbers > 0 if under_header else 2 * numbers > len(filled)
 
 
 def _separator(lines: list[str], one_column: bool) -> str:

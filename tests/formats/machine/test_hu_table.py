@@ -48,6 +48,8 @@ def saved(name, text, encoding="utf-8"):
         HU_TABLE,
         HU_TABLE.replace(",", ";").replace(".", ","),
         "# scanner 2\n-1000 0.001\n0 1\n1000 1.5",
+        "-1000\t0.001\t\t# air\n0\t1\n1000\t1.5\t# bone, 2 inserts",
+        '"0.001" "-1000"\n"0.1" "-900"\n"0.5" "-500"\n"1" "0"\n"1.5" "1000"',
         "SPR,HU\n0,-1000\n1,0\n1.5,1000",
     ],
 )
@@ -68,6 +70,8 @@ def test_an_hu_table_is_linear_between_its_rows(text):
         ("-1000,0.1\n0,100\n1000,150", "unit"),
         ("0,0.001\n1000,1\n2000,1.5", "from air"),
         (HU_TABLE.replace("1.5", "#REF!"), "line 4"),
+        ("# HU\tRSP\n# ===\nn/a\t0.001\n-950\t0.05\n0\t1", "line 3.*needs a number"),
+        ("-1024\tn/a\n-950\t0.05\n0\t1", "line 1.*needs a number"),
     ],
 )
 def test_a_bad_hu_table_is_refused(text, words):
