@@ -74,9 +74,9 @@ reproduce: $(if $(PATIENTS),.venv-engines/test.ready,.venv/core.ready)
 	$(if $(filter 3.%,$*),$(VERSIONED)$*,$(PYTHON)) -m venv $(@D)
 
 COMMA := ,
-# Installs the extras $(1) at the versions of the lock, which is the first prerequisite.
+# Installs the extras $(1) at the versions of the lock, which is the first prerequisite. $(2) is for pip.
 define set_up
-$(@D)/$(BIN)/python -m pip install --quiet --no-compile --constraint $< --editable ".$(if $(1),[$(1)])"
+$(@D)/$(BIN)/python -m pip install --quiet --no-compile $(2) --constraint $< --editable ".$(if $(1),[$(1)])"
 $(@D)/$(BIN)/python -m compileall -q letplan
 $(@D)/$(BIN)/python -c "open('$@', 'w').close()"
 endef
@@ -93,4 +93,4 @@ endef
 # opentps-core asks for Python 3.11 and an old NumPy. Its MCsquare and its plan reader need neither.
 .venv-engines/test.ready: locks/engines.txt pyproject.toml | .venv-engines/pyvenv.cfg
 	$(@D)/$(BIN)/python -m pip install --quiet --no-compile --no-deps --ignore-requires-python opentps-core==2.0.0
-	$(call set_up,dose$(COMMA)test)
+	$(call set_up,dose$(COMMA)test,--no-warn-conflicts)
