@@ -61,7 +61,7 @@ def make_layers(
         nozzle_mm2[:] = sigma**2 + 2 * correlation * sigma * drift + drift**2
         if beam.weight.shape[1] == 2:
             swap = beam.weight[:, 1] > beam.weight[:, 0]
-            nozzle_mm2[swap], second_share = nozzle_mm2[swap, :, ::-1], beam.weight.min(axis=1)
+            nozzle_mm2[swap], second_share[:] = nozzle_mm2[swap, :, ::-1], beam.weight.min(axis=1)
     behind_mm = np.maximum(planes_mm - face_mm, 0)
     from_shifter_mm2 = np.array([_shifter_variance_mm2(each, shifter.water_mm, behind_mm) for each in curves])
 

@@ -43,7 +43,7 @@ def stored_weights(plan: Plan, label: str, case: Case) -> tuple[Floats, Floats]:
     def place(row: int) -> str:
         return f"{label} was made for another case ({plan.case_path or 'not a file'}): its spot {row}"
 
-    beam_in_case = np.arange(spots.beam.max(initial=0) + 1)
+    beam_in_case: Ints = np.arange(spots.beam.max(initial=0) + 1)
     if plan.beams is not None and case.beams is not None:
         # `build` aims at the centre of the target's voxels, which moves a little with the grid.
         slack_mm = max(*case.grid.spacing_xyz_mm, *plan.grid.spacing_xyz_mm) / 2

@@ -84,7 +84,8 @@ def _check(matrix: SparseMatrix, lines: Ints, indptr: Ints, indices: Ints, data:
     if whole and indices.itemsize >= 4:
         in_range = int(indices.view(f"u{indices.itemsize}").max()) < length
     else:
-        in_range = indices.min() >= 0 and indices.max() < length and (whole or not (indices % 1).any())
+        within = bool(indices.min() >= 0 and indices.max() < length)
+        in_range = within and (whole or not (indices % 1).any())
     if not in_range:
         at, where = place(~((indices >= 0) & (indices < length) & (indices % 1 == 0)))
         raise InputError(

@@ -47,7 +47,7 @@ def linear(
     for axis in range(3):
         index, inside = _between(old_xyz_mm[2 - axis], new_xyz_mm[2 - axis])
         low = np.floor(index).astype(int)
-        share = np.expand_dims(index - low, [other for other in range(3) if other != axis])
+        share = np.expand_dims(index - low, tuple(other for other in range(3) if other != axis))
         share = share.astype(np.result_type(volume, np.float32))
         volume = volume.take(low, axis) * (1 - share) + volume.take(low + 1, axis, mode="clip") * share
         if outside is not None:

@@ -23,7 +23,7 @@ def voxels_of(cover: Floats, role: Role) -> Mask:
     if not cover.any():
         return mask
     if role == "body":
-        return np.asarray(cover >= min(0.4999, cover.max()))
+        return np.asarray(cover >= min(0.4999, float(cover.max())))
     used = [np.flatnonzero(cover.any(axis=others)) for others in ((1, 2), (0, 2), (0, 1))]
     box = tuple(slice(at[0], at[-1] + 1) for at in used)
     cover = cover[box]

@@ -166,7 +166,7 @@ def _stopping_powers(case: Case) -> dict[str, Any] | None:
 
 def _machine(machine: Machine) -> dict[str, Any]:
     def span(values: Floats | None) -> list[float] | None:
-        return None if values is None else [values.min(), values.max()]
+        return None if values is None else [float(values.min()), float(values.max())]
 
     listed = machine.energies_mev
     return {

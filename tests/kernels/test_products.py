@@ -30,7 +30,8 @@ def small_pieces(monkeypatch):
 
 
 def random_matrix(seed, top=1.0):
-    matrix = top * sparse.random_array((GRID.n_voxels, SPOTS), density=0.3, rng=seed).toarray()
+    values, chance = np.random.default_rng(seed).random((2, GRID.n_voxels, SPOTS))
+    matrix = top * values * (chance < 0.3)
     matrix[:, 7] = 0
     return matrix
 

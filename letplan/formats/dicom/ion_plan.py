@@ -157,7 +157,7 @@ def parse_ion_plan(path: Path, monitor: Monitor) -> IonPlan:
             if meterset < 0 or final < 1e-20:
                 raise ValueError(f"the meterset of beam {key} is not positive")
             found = ion_beam.read_layers(beam, place, meterset / final, monitor)
-            share = sum(layer.metersets.sum() for layer in found) / meterset
+            share = sum(float(layer.metersets.sum()) for layer in found) / meterset
             if abs(share - 1) > 1e-3:
                 contradictions.append(
                     f"{place}: its spot weights add up to {share * final:g}, but its "

@@ -67,7 +67,7 @@ def _check_beam(beam: BeamData, label: str, places: Sequence[str]) -> None:
     for name, bounds in _BEAM.items():
         if (values := getattr(beam, name)) is not None:
             _within(values, bounds, places)
-    _within(beam.sigma_mm[:, 0].max(), _LARGEST_SPOT, [label])
+    _within(float(beam.sigma_mm[:, 0].max()), _LARGEST_SPOT, [label])
     _rising(beam.energy_mev, "nominal energy", places)
     _rising(beam.true_energy_mev, "true energy", places)
     far = np.abs(beam.true_energy_mev / beam.energy_mev - 1) > _TRUE_ENERGY_SHARE

@@ -119,7 +119,7 @@ def _choose(table: Table, titles: list[str], kind: str | None, monitor: Monitor)
     roles = [_role(title) for title in titles]
     if table.width == 2:
         # With no heading to tell, the HU are the column that reaches down to air.
-        second = roles[1] == _HU != roles[0] or table.column(1).min() < min(-1, table.column(0).min())
+        second = roles[1] == _HU != roles[0] or table.column(1).min() < table.column(0).min(initial=-1)
         return (1, 0) if second else (0, 1)
     # An electron density says more of the stopping power than a mass density does.
     held = [role for role in (STOPPING_POWER, ELECTRONS, MASS) if role in roles]
