@@ -13,8 +13,8 @@ import letplan
 from letplan.kernels.compiler import compile_kernels
 from letplan.objective.matrix_cache import MatrixCache, RequiredRows
 from letplan.planning.beam_choice import on_spots
-from letplan.solvers.fast.ranking import rank_of
 from letplan.solvers.fast.solve import solve
+from letplan.solvers.judging import rank_of
 from letplan.solvers.run import Run
 from letplan.solvers.start import equal_weights
 from letplan.workflows.request import checked_request
@@ -47,7 +47,7 @@ def layer_figures(site: str, case: Path) -> dict[str, str]:
 def every_triple(case: letplan.Case, spec: dict[str, Any]) -> tuple[dict[tuple[int, ...], float], float]:
     """F of each, and the seconds of solving them all, with the case packed only once."""
     resolved = checked_request(case, spec, method="fast-let").spec
-    problem = MatrixCache(case).problem(RequiredRows(case, resolved, resolved.all_terms))
+    problem = MatrixCache(case).problem(RequiredRows(resolved, resolved.all_terms))
     objectives, began = {}, time.process_time()
     for beams in itertools.combinations(range(len(CANDIDATES_DEG)), 3):
         own = on_spots(problem, np.flatnonzero(np.isin(case.spots.beam, beams)))

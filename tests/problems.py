@@ -16,7 +16,7 @@ def spec_of(case, **keys):
 
 def problem_of(case, **keys):
     spec = spec_of(case, **keys)
-    return MatrixCache(case).problem(RequiredRows(case, spec, spec.all_terms, spec.enforced_goals))
+    return MatrixCache(case).problem(RequiredRows(spec, spec.all_terms, spec.enforced_goals))
 
 
 def rbe(model, dose, let, r):

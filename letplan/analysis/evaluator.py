@@ -1,27 +1,48 @@
 """The one evaluator that scores every plan, in float64 from the case's own entries."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from letplan.analysis.delivery import delivery_metrics
-from letplan.analysis.goals import goal_row, goal_value
+from letplan.analysis.goals import goal_row
 from letplan.analysis.maps import Channels, quantity_maps
 from letplan.analysis.metrics import structure_metrics, whole_plan_metrics
+from letplan.analysis.under_errors import Histograms, OverScenarios, spread_quantities
 from letplan.model.arrays import Floats
 from letplan.model.case import Case
 from letplan.model.matrix import Influence
+from letplan.model.monitor import Monitor
+from letplan.model.plan import Bands
+from letplan.model.plan_sum import delivered_weights
 from letplan.model.resolved_spec import ResolvedSpec, Term
-from letplan.objective.exact import exact_channels
+from letplan.objective.exact import each_scenario, exact_channels, shown_quantities
+from letplan.objective.goals import Verdict
 from letplan.objective.quantities import QUANTITIES
-from letplan.objective.scenarios import scenario_shares
-from letplan.objective.terms import least_squares_at
+from letplan.objective.scenarios import Spread, scenario_shares
+from letplan.objective.terms import TERM_TYPES, least_squares_at
 from letplan.solvers.methods import terms_for
 from letplan.system.threads import SERIAL, Workers
 
 # Weights that went through a text file or float32 may come back this far past a limit.
 _WEIGHT_TOLERANCE = 1e-6
+
+
+class Scores(NamedTuple):
+    metrics: dict[str, Any]
+    maps: dict[str, Floats]
+    bands: Bands
+
+
+class _Seen(NamedTuple):
+    """What is kept of one scenario."""
+
+    maps: dict[str, Floats]
+    structures: dict[str, Any]
+    of_terms: list[dict[int, Floats]]  # for each row of weights, by a term's number: its quantity
+    histograms: Histograms
 
 
 def score_plan(
@@ -31,37 +52,52 @@ def score_plan(
     weights: Floats,
     nominal: Channels | None = None,
     workers: Workers = SERIAL,
-) -> tuple[dict[str, Any], dict[str, Floats]]:
-    """Metrics and maps of the first row of `weights`; `F_optimized` is F of the last row.
+    monitor: Monitor | None = None,
+) -> Scores:
+    """Of the first row of `weights`; `F_optimized` is F of the last row.
 
     `nominal` are their channels in the nominal scenario, if those are known already.
     """
-    terms = terms_for(spec, method)
-    robust = any(term.robust and not term.skipped for term in terms)
-    values, goals, structures = [], [], []
-    maps: dict[str, Floats] = {}
-    for influence in (case.influence, *case.scenarios.values()):
-        first = not maps
-        rows = weights if first or robust else weights[:1]
-        channels = nominal if first and nominal else exact_channels(case, influence, spec, rows, workers)
-        by_row = [{name: field[row] for name, field in channels.items()} for row in range(len(rows))]
-        if first or robust:
-            values.append(
-                [[_term_value(t, spec, own) if first or t.robust else 0 for t in terms] for own in by_row]
-            )
-        own_maps = quantity_maps(spec, by_row[0], influence)
-        goals.append([goal_value(goal, spec, own_maps) for goal in spec.goals])
-        structures.append(_structures(case, spec, influence, own_maps, by_row[0]))
-        if first:
-            maps = own_maps
-        else:
-            maps["dose_min"] = np.minimum(maps.get("dose_min", maps["dose"]), own_maps["dose"])
-            maps["dose_max"] = np.maximum(maps.get("dose_max", maps["dose"]), own_maps["dose"])
+    terms, shown = terms_for(spec, method), shown_quantities(spec, case.influence.has_let)
+    counted = {i: term for i, term in enumerate(terms) if term.weight > 0 and not term.skipped}
+    verdicts = [Verdict(goal, spec) for goal in spec.goals]
+    judged = [own for own in verdicts if not own.goal.skipped and own.goal.quantity in shown]
+    spreads = [{i: Spread(partial(_term_value, term, spec)) for i, term in counted.items()} for _ in weights]
 
-    by_plan = np.array(values, dtype=float).swapaxes(0, 1)
-    delivered, optimized = (_over_scenarios(terms, spec, by_plan[row]) for row in (0, -1))
+    def take(seen: _Seen) -> dict[str, Any]:
+        for verdict in judged:
+            verdict.add(seen.maps[verdict.goal.quantity][spec.structures[verdict.goal.structure]])
+        for own, quantities in zip(spreads, seen.of_terms, strict=False):
+            for i, q in quantities.items():
+                own[i].add(q)
+        return seen.structures
+
+    channels = nominal or exact_channels(case, case.influence, spec, weights, workers)
+    first = _see(case, spec, case.influence, channels, counted)
+    structures, maps, more, bands = take(first), first.maps, {}, Bands()
+    if spec.scenarios:
+        over, robust = OverScenarios(spec, maps), {i: term for i, term in counted.items() if term.robust}
+        kept = spread_quantities(spec) | {own.goal.quantity for own in judged}
+
+        def see(influence: Influence, workers: Workers) -> _Seen:
+            channels = exact_channels(case, influence, spec, weights if robust else weights[:1], workers)
+            seen = _see(case, spec, influence, channels, robust)
+            needed = {name: own for name, own in seen.maps.items() if name in kept}
+            return seen._replace(maps=needed, histograms=over.histograms(seen.maps))
+
+        if monitor and spec.errors:
+            monitor.stage(f"Judging the plan under {len(spec.scenarios)} errors of {spec.errors}")
+        jobs, by_scenario = [(own, partial(see, own)) for own in spec.scenarios.values()], {}
+        for name, seen in zip(spec.scenarios, each_scenario(jobs, workers), strict=True):
+            by_scenario[name] = {"structures": take(seen)}
+            over.add(seen.maps, seen.histograms)
+        maps, bands = maps | over.maps, over.bands
+        more = {"robust": over.metrics(case), "scenarios": by_scenario}
+
+    delivered, optimized = (_over_scenarios(terms, spec, spreads[row]) for row in (0, -1))
     on_dose = np.array([term.quantity == "dose" for term in terms], dtype=bool)
     f_d, f_l = float(delivered[on_dose].sum()), float(delivered[~on_dose].sum())
+    a_fraction = delivered_weights(case, weights[0])
     metrics = {
         "F": f_d + f_l,
         "F_d": f_d,
@@ -69,17 +105,29 @@ def score_plan(
         "F_optimized": float(optimized[on_dose].sum()) + float(optimized[~on_dose].sum()),
         "terms": delivered.tolist(),
         "term_labels": [_label(term) for term in terms],
-        **whole_plan_metrics(case, spec, maps, structures[0]),
-        "spots": _spot_counts(spec, weights[0]),
-        "delivery": delivery_metrics(case, weights[0]),
-        "structures": structures[0],
-        "goals": [goal_row(goal, spec, [row[i] for row in goals]) for i, goal in enumerate(spec.goals)],
+        **whole_plan_metrics(case, spec, maps, structures),
+        "spots": _spot_counts(spec, a_fraction),
+        "delivery": delivery_metrics(case, a_fraction),
+        "structures": structures,
+        "goals": [goal_row(own.goal, spec, own if own in judged else None) for own in verdicts],
     }
-    if case.scenarios:
-        metrics["scenarios"] = {
-            name: {"structures": rows} for name, rows in zip(case.scenarios, structures[1:], strict=True)
-        }
-    return metrics, {name: values.reshape(case.grid.shape_zyx) for name, values in maps.items()}
+    return Scores(
+        metrics | more, {name: own.reshape(case.grid.shape_zyx) for name, own in maps.items()}, bands
+    )
+
+
+def _see(
+    case: Case, spec: ResolvedSpec, influence: Influence, channels: Channels, terms: Mapping[int, Term]
+) -> _Seen:
+    by_row = [{name: field[row] for name, field in channels.items()} for row in range(len(channels["d"]))]
+    maps = quantity_maps(spec, by_row[0], influence)
+    structures = {
+        name: structure_metrics(spec, voxels, case.grid.voxel_cc, maps, by_row[0])
+        for name, voxels in spec.structures.items()
+        if influence.filled is None or influence.filled.ravel()[voxels].all()
+    }
+    of_terms = [{i: _term_quantity(term, spec, own) for i, term in terms.items()} for own in by_row]
+    return _Seen(maps, structures, of_terms, {})
 
 
 def _spot_counts(spec: ResolvedSpec, weights: Floats) -> dict[str, int]:
@@ -94,28 +142,25 @@ def _spot_counts(spec: ResolvedSpec, weights: Floats) -> dict[str, int]:
     return counts
 
 
-def _term_value(term: Term, spec: ResolvedSpec, channels: Channels) -> float:
-    if term.skipped or term.weight == 0:
-        return 0.0
+def _term_quantity(term: Term, spec: ResolvedSpec, channels: Channels) -> Floats:
     voxels, quantity = spec.structures[term.structure], QUANTITIES[term.quantity]
-    q = quantity.formula(spec, voxels, *(channels[name][voxels] for name in quantity.channels))[0]
+    return quantity.formula(spec, voxels, *(channels[name][voxels] for name in quantity.channels))[0]
+
+
+def _term_value(term: Term, spec: ResolvedSpec, q: Floats) -> float:
     return least_squares_at(term, q, spec).value(q)
 
 
-def _over_scenarios(terms: Sequence[Term], spec: ResolvedSpec, values: Floats) -> Floats:
-    """Each term's part of F, from its values: a row a scenario."""
-    robust = np.array([term.robust for term in terms], dtype=bool)
-    return np.where(robust, scenario_shares(spec, values[:, robust].sum(axis=1)) @ values, values[0])
-
-
-def _structures(
-    case: Case, spec: ResolvedSpec, influence: Influence, maps: dict[str, Floats], channels: Channels
-) -> dict[str, Any]:
-    return {
-        name: structure_metrics(spec, voxels, case.grid.voxel_cc, maps, channels)
-        for name, voxels in spec.structures.items()
-        if influence.filled is None or influence.filled.ravel()[voxels].all()
-    }
+def _over_scenarios(terms: Sequence[Term], spec: ResolvedSpec, spreads: Mapping[int, Spread]) -> Floats:
+    """Each term's part of F."""
+    parts, robust = np.zeros(len(terms)), [i for i, own in spreads.items() if len(own.each) > 1]
+    parts[list(spreads)] = [own.each[0] for own in spreads.values()]
+    if spec.robust_mode == "voxelwise":
+        parts[robust] = [spreads[i].voxelwise(TERM_TYPES[terms[i].type].side, terms[i].value) for i in robust]
+    elif robust:
+        values = np.array([spreads[i].each for i in robust])
+        parts[robust] = values @ scenario_shares(spec, values.sum(axis=0))
+    return parts
 
 
 def _label(term: Term) -> str:

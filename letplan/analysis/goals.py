@@ -6,28 +6,19 @@ from typing import Any
 import numpy as np
 
 from letplan.analysis.metrics import dose_unit
-from letplan.model.arrays import Floats
 from letplan.model.resolved_spec import Goal, ResolvedSpec
-from letplan.objective.goals import LEVEL_TOLERANCE, excess, goal_metric
+from letplan.objective.goals import Verdict, is_met
 from letplan.objective.quantities import QUANTITIES
 
 
-def goal_value(goal: Goal, spec: ResolvedSpec, maps: Mapping[str, Floats]) -> float | None:
-    """None if the goal is skipped, or its map or some of its rows are missing."""
-    if goal.skipped or goal.quantity not in maps:
-        return None
-    values = maps[goal.quantity][spec.structures[goal.structure]]
-    return None if np.isnan(values).any() else goal_metric(goal, values)
+def goal_row(goal: Goal, spec: ResolvedSpec, verdict: Verdict | None) -> dict[str, Any]:
+    """A goal's entry in the metrics. It has no verdict if it is skipped, or if its map is missing."""
 
+    def known(name: str) -> float | None:
+        value = getattr(verdict, name, np.nan)
+        return None if np.isnan(value) else float(value)
 
-def goal_row(goal: Goal, spec: ResolvedSpec, values: Sequence[float | None]) -> dict[str, Any]:
-    """A goal's entry in the metrics, from its value in the nominal and each error scenario."""
-    known = [value for value in values if value is not None]
-    complete = len(known) == len(values)
-    worst = max(known, key=lambda value: excess(goal, value)) if complete else None
-    value = values[0]
-    if goal.robust and len(values) > 1:
-        value = float(np.mean(known)) if complete and spec.robust_mode == "expected" else worst
+    value = known("value")
     row = {
         "structure": goal.structure,
         "quantity": goal.quantity,
@@ -41,7 +32,14 @@ def goal_row(goal: Goal, spec: ResolvedSpec, values: Sequence[float | None]) -> 
         "priority": goal.priority,
         "robust": goal.robust,
     }
-    return row | ({"worst": worst, "met_worst": _met(goal, worst)} if len(values) > 1 else {})
+    for name in ("nominal", "worst", "voxelwise") if spec.scenarios else ():
+        row |= {name: known(name), f"met_{name}": _met(goal, known(name))}
+    if spec.scenarios:
+        names = ["nominal", *spec.scenarios]
+        row["worst_scenario"] = (
+            names[verdict.worst_scenario] if verdict and row["worst"] is not None else None
+        )
+    return row
 
 
 def explain_misses(
@@ -71,5 +69,4 @@ def missed_notices(rows: Sequence[Mapping[str, Any]], rbe: float) -> list[str]:
 
 
 def _met(goal: Goal, value: float | None) -> bool | None:
-    tolerance = goal.tolerance if goal.enforce else LEVEL_TOLERANCE  # or only room for rounding
-    return None if value is None else excess(goal, value, tolerance) <= 0
+    return None if value is None else is_met(goal, value)

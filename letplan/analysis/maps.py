@@ -32,7 +32,7 @@ def quantity_maps(spec: ResolvedSpec, channels: Channels, influence: Influence) 
 
 def scenario_maps(case: Case, spec: ResolvedSpec, weights: Floats) -> Iterator[tuple[str, dict[str, Floats]]]:
     """The maps of each error scenario, which are read one at a time."""
-    for name, influence in case.scenarios.items():
+    for name, influence in spec.scenarios.items():
         with start_workers() as workers:
             channels = exact_channels(case, influence, spec, weights, workers)
         yield name, quantity_maps(spec, channels, influence)
@@ -45,7 +45,7 @@ def beam_maps(case: Case, spec: ResolvedSpec, plan: Plan) -> dict[int, dict[str,
     found = {}
     for beam in np.unique(case.spots.beam[plan.weights > 0]).tolist():
         maps = {name: plan.maps[key] for name in _BY_BEAM if (key := f"beam{beam}_{name}") in plan.maps}
-        if not maps and case.influence.dose.nnz:
+        if not maps and case.influence.usual_nnz:
             with start_workers() as workers:
                 weights = np.where(case.spots.beam == beam, plan.weights, 0)
                 channels = exact_channels(case, case.influence, spec, weights, workers)

@@ -35,13 +35,19 @@ def structure_metrics(
     total_gy = channels["d"][voxels].sum()
     known = "k" in channels and total_gy > 0
     row["dose_weighted_let"] = float(channels["k"][voxels].sum() / total_gy) if known else None
+    return row | dose_figures(voxels, voxel_cc, maps) | _high_dose_let(spec, voxels, voxel_cc, maps)
+
+
+def dose_figures(voxels: Ints, voxel_cc: float, maps: Mapping[str, Floats]) -> dict[str, float | None]:
+    """The mean, each Dp and the extremes."""
     dose = maps["dose"][voxels]
     falling = np.sort(dose)[::-1]
+    row = {"mean_dose": float(dose.mean()) if len(voxels) else None}
     for percent in _VOLUMES_PERCENT:
         row[f"D{percent}"] = (
             float(falling[volume_rank(percent / 100, len(voxels)) - 1]) if len(voxels) else None
         )
-    return row | structure_extremes(voxels, voxel_cc, maps) | _high_dose_let(spec, voxels, voxel_cc, maps)
+    return row | structure_extremes(voxels, voxel_cc, maps)
 
 
 def _high_dose_let(

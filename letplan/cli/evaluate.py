@@ -13,6 +13,7 @@ from letplan.cli import options
 @options.config(help="A spec file, or the name of a packaged spec. By default the plan's own spec.")
 @options.method("A dose-only method leaves the let_objectives out of F. By default the plan's.")
 @options.overrides
+@options.judged_errors
 @options.output("Also write a result folder.")
 @options.force
 @options.as_json
@@ -31,6 +32,8 @@ def command(
     config: str | None,
     method: str | None,
     overrides: tuple[str, ...],
+    setup_mm: float | list[float] | None,
+    range_percent: float | None,
     output: Path | None,
     force: bool,
     as_json: bool,
@@ -53,6 +56,8 @@ def command(
             config,
             method=method,
             overrides=overrides,
+            setup_mm=setup_mm,
+            range_percent=range_percent,
             protons_per_mu=protons_per_mu,
             threads=threads,
             output=output,

@@ -19,8 +19,16 @@ _OPTIONS = (
     options.output("The case file to write.", metavar="CASE", required=True),
     _number("--spot-mm", 5, "MM", "The distance between neighbouring spots."),
     _number("--grid-mm", 3, "MM", "The edge of a voxel of the dose grid."),
-    _number("--setup-mm", 0, "MM", "Add six scenarios in which the patient lies this far off."),
-    _number("--range-percent", 0, "P", "Add two scenarios in which protons go P% deeper or less deep."),
+    click.option(
+        "--no-matrices",
+        is_flag=True,
+        help="Store no matrices: they are computed when needed. Errors then only widen the spots' reach.",
+    ),
+    options.errors(
+        "Place spots for, and store, six scenarios in which the patient lies this far off.",
+        "Place spots for, and store, two scenarios in which protons go P% deeper or less deep.",
+        default=0,
+    ),
     click.option("--combined", is_flag=True, help="Also add the twelve scenarios with both errors."),
     click.option(
         "--all-rows", is_flag=True, help="Compute scenarios in the whole body, not only near the target."
@@ -40,7 +48,5 @@ def print_summary(case: Case) -> None:
 
     nz, ny, nx = case.grid.shape_zyx
     scenarios = f", {len(case.scenarios)} error scenarios" if case.scenarios else ""
-    say(
-        f"Wrote {case.path}: {case.n_spots:,} spots, {nx} x {ny} x {nz} voxels, "
-        f"{case.influence.dose.nnz:,} non-zeros{scenarios}."
-    )
+    matrices = "no matrices" if case.influence.source else f"{case.influence.dose.nnz:,} non-zeros{scenarios}"
+    say(f"Wrote {case.path}: {case.n_spots:,} spots, {nx} x {ny} x {nz} voxels, {matrices}.")

@@ -23,6 +23,7 @@ def _seconds(context: click.Context, parameter: click.Parameter, seconds: float 
 @options.method("By default the spec's, or else icr-let.")
 @options.iterations
 @options.overrides
+@options.judged_errors
 @options.output("The result folder.  [default: results/CASE-METHOD]")
 @options.force
 @options.as_json
@@ -49,6 +50,8 @@ def command(
     method: str | None,
     iterations: int | None,
     overrides: tuple[str, ...],
+    setup_mm: float | list[float] | None,
+    range_percent: float | None,
     output: Path | None,
     force: bool,
     as_json: bool,
@@ -85,6 +88,8 @@ def command(
                 method=method,
                 iterations=iterations,
                 overrides=overrides,
+                setup_mm=setup_mm,
+                range_percent=range_percent,
                 start=start,
                 hold=hold,
                 time_limit_s=time_limit_s,

@@ -58,6 +58,34 @@ hu_kind = click.option(
     "By default, what its headings or comments say.",
 )
 
+
+def _sizes_mm(
+    context: click.Context, parameter: click.Parameter, text: str | None
+) -> float | list[float] | None:
+    if text is None:
+        return None
+    try:
+        sizes_mm = [float(part) for part in text.split(",")]
+    except ValueError:
+        sizes_mm = []
+    if len(sizes_mm) not in (1, 3):
+        raise click.BadParameter(f"'{text}' is neither one number, such as 2.5, nor x,y,z, such as 3,3,5.")
+    return sizes_mm if sizes_mm[1:] else sizes_mm[0]
+
+
+def errors(setup_help: str, range_help: str, default: float | None = None) -> Decorator:
+    """--setup-mm and --range-percent, as `setup_mm: float | list[float] | None` and `range_percent`."""
+    preset = None if default is None else f"{default:g}"
+    setup = click.option("--setup-mm", default=preset, callback=_sizes_mm, metavar="MM", help=setup_help)
+    ranges = click.option("--range-percent", type=float, default=default, metavar="P", help=range_help)
+    return lambda command: setup(ranges(command))
+
+
+judged_errors = errors(
+    "Judge under setup errors of this size, in 14 directions: one number, or x,y,z. By default the spec's.",
+    "Judge under range errors of plus and minus P%. With --setup-mm that makes 28 scenarios.",
+)
+
 # force: bool
 force = click.option("--force", is_flag=True, help="Replace what letplan wrote there before.")
 

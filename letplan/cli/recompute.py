@@ -37,6 +37,7 @@ from letplan.cli import options
 )
 @options.config(help="A spec to score by. By default a result's own; a DICOM plan needs none.")
 @options.overrides
+@options.judged_errors
 @options.output("The result folder. By default results/SOURCE-ENGINE.")
 @options.force
 @click.option("--no-report", is_flag=True, help="Leave out report.html.")

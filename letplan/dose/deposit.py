@@ -12,7 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from letplan.dose.lateral import COLUMNS, CORE, CUT, HALO, PER_E_FOLD, SECOND, Layers, fill_profile
-from letplan.dose.tracing import SHARE_UNITS, Fan
+from letplan.dose.tracing import SHARE_UNITS
+from letplan.dose.view import View
 from letplan.kernels.compiler import helper, kernel
 from letplan.model.arrays import Floats, Ints
 
@@ -23,18 +24,6 @@ _FIXED = 2**_FIXED_BITS
 _MOST_ON_A_RAY = 64
 
 Room: TypeAlias = tuple[Ints, Floats, Floats]  # for voxels, dose and LET x dose
-
-
-class View(NamedTuple):
-    """The patient as one beam sees it. `tracing.voxel_depths` explains the entries."""
-
-    fan: Fan
-    ray_depths_mm: Floats  # y, x, planes
-    to_beam: Floats
-    to_index: Floats
-    depths: NDArray[np.uint16]
-    tile: int
-    shallowest: NDArray[np.uint16]
 
 
 class _Near(NamedTuple):
@@ -180,9 +169,11 @@ def _spot(
 
 
 @kernel()
-def fill_columns(view: View, layers: Layers, layer_of: Ints, xy_mm: Floats, counts: Ints, room: Room) -> int:
-    """Write the spots' entries one after another, by rising voxel. Returns how many spots had room."""
-    fan, (n_rows, n_rays, n_planes), size = view.fan, view.ray_depths_mm.shape, len(room[0])
+def fill_columns(
+    view: View, layers: Layers, layer_of: Ints, axis_of: Ints, xy_mm: Floats, counts: Ints, room: Room
+) -> bool:
+    """Write the spots' entries one after another, by rising voxel. False if they have no room."""
+    fan, n_planes, size = view.fan, view.paths_mm.shape[1], len(room[0])
     profiles, cuts_mm2 = (
         np.empty((_MOST_ON_A_RAY, n_planes, COLUMNS), np.float32),
         np.empty(n_planes, np.float32),
@@ -194,14 +185,10 @@ def fill_columns(view: View, layers: Layers, layer_of: Ints, xy_mm: Floats, coun
     first = used = 0
     while first < len(counts):
         x_mm, y_mm = xy_mm[first, 0], xy_mm[first, 1]
-        ray = min(max(int((x_mm - fan.first_mm[0]) / fan.pitch_mm[0] + 0.5), 0), n_rays - 1)
-        row = min(max(int((y_mm - fan.first_mm[1]) / fan.pitch_mm[1] + 0.5), 0), n_rows - 1)
-        end, last_depth = first, 0
-        while (
-            end < min(first + _MOST_ON_A_RAY, len(counts)) and xy_mm[end, 0] == x_mm and xy_mm[end, 1] == y_mm
-        ):
+        end, last_depth, path_mm = first, 0, view.paths_mm[axis_of[first]]
+        while end < min(first + _MOST_ON_A_RAY, len(counts)) and axis_of[end] == axis_of[first]:
             profile = profiles[end - first]
-            fill_profile(layers, layer_of[end], view.ray_depths_mm[row, ray], fan.pitch_mm[2], profile)
+            fill_profile(layers, layer_of[end], path_mm, fan.pitch_mm[2], view.first_plane - 1, profile)
             for plane in range(n_planes):
                 cuts_mm2[plane] = max(profile[plane, CUT], cuts_mm2[plane] if end > first else 0)
             end, last_depth = end + 1, max(last_depth, layers.last_depth[layer_of[end]])
@@ -211,12 +198,12 @@ def fill_columns(view: View, layers: Layers, layer_of: Ints, xy_mm: Floats, coun
         )
         for spot in range(first, end):
             if not 0 <= n_near < size - used:
-                return spot
+                return False
             out, flat = (room[0][used:], room[1][used:], room[2][used:]), profiles[spot - first].reshape(-1)
             counts[spot] = _spot(near, n_near, view, layers, layer_of[spot], flat, slant, out)
             used += counts[spot]
         first = end
-    return len(counts)
+    return True
 
 
 @kernel()

@@ -5,13 +5,13 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
-from letplan.dose.scenarios import Scenario
 from letplan.model.arrays import Mask
 from letplan.model.case import Beams, Patient, Spots, StoppingPowers
 from letplan.model.errors import InputError, suggest
 from letplan.model.machine import HuTable, Machine
 from letplan.model.matrix import Columns
 from letplan.model.monitor import Monitor
+from letplan.model.scenarios import Scenario
 
 # They are named, not imported: an engine may need an extra.
 ENGINES = {

@@ -48,8 +48,10 @@ def _gaussian(share: float, x_mm2: float, y_mm2: float, cut_mm2: float) -> tuple
 
 
 @helper
-def fill_profile(layers: Layers, layer: int, path_mm: Floats, plane_mm: float, profile: Floats) -> None:
-    """Fill `profile` (planes, COLUMNS) for one spot.
+def fill_profile(
+    layers: Layers, layer: int, path_mm: Floats, plane_mm: float, first: int, profile: Floats
+) -> None:
+    """Fill `profile` (planes, COLUMNS) for one spot. Planes before `first` have no voxels: their cut is 0.
 
     `path_mm` is the depth in water along the spot's axis, in planes that are `plane_mm` apart.
     """
@@ -70,6 +72,9 @@ def fill_profile(layers: Layers, layer: int, path_mm: Floats, plane_mm: float, p
         angle2 += gained
         if not layers.held_at_skin or path_mm[plane] < path_mm[0] + 1.0:
             air = plane
+        if plane < first and depth < at_range:
+            profile[plane, CUT] = 0
+            continue
         more_x = scatter_mm2 + widths[depth, 1] + added[plane, 0]
         more_y = scatter_mm2 + widths[depth, 1] + added[plane, 1]
         core_x, core_y = in_air[air, 0, 0] + more_x, in_air[air, 0, 1] + more_y

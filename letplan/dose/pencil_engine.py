@@ -3,17 +3,18 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from letplan.dose import pencil, placement
+from letplan.dose import placement
 from letplan.dose.beam_line import complete_beams
 from letplan.dose.engines import EngineOptions
 from letplan.dose.generic_machine import generic_machine
 from letplan.dose.media import stopping_powers
-from letplan.dose.scenarios import Scenario
+from letplan.dose.pencil import Pencil
 from letplan.dose.setup import Setup
 from letplan.model.arrays import Mask
 from letplan.model.case import Beams, Patient, Spots
 from letplan.model.matrix import Columns
 from letplan.model.monitor import Monitor
+from letplan.model.scenarios import Scenario
 from letplan.patient.masks import union_of
 
 
@@ -47,8 +48,8 @@ class PencilEngine:
     def influence(
         self, beams: Beams, spots: Spots, scenario: Scenario, rows: Mask | None
     ) -> Iterator[Columns]:
-        return pencil.influence(self._setup(beams, rows), spots, scenario, self._monitor)
+        return Pencil(self._setup(beams), spots).columns(scenario, rows, self._monitor)
 
-    def _setup(self, beams: Beams, rows: Mask | None = None) -> Setup:
-        inside = self._inside if rows is None else self._inside & rows
-        return Setup(self.machine, self.stopping_powers, beams, self._grid, inside, self._options.threads)
+    def _setup(self, beams: Beams) -> Setup:
+        threads = self._options.threads
+        return Setup(self.machine, self.stopping_powers, beams, self._grid, self._inside, threads)

@@ -1,6 +1,7 @@
 """Spots that cover a target, and the range shifter that they need."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -8,7 +9,6 @@ from letplan.dose.beam_line import shifter_of
 from letplan.dose.energies import layer_energies, peaks_mm
 from letplan.dose.geometry import beam_label
 from letplan.dose.rays import BeamFrame, positions_mm
-from letplan.dose.scenarios import NOMINAL, Scenario
 from letplan.dose.setup import Setup
 from letplan.model.arguments import argument
 from letplan.model.arrays import Floats, Mask
@@ -16,6 +16,7 @@ from letplan.model.case import Spots
 from letplan.model.errors import InputError
 from letplan.model.machine import Machine
 from letplan.model.monitor import Monitor
+from letplan.model.scenarios import NO_SHIFT, Scenario, Shift
 from letplan.patient.masks import within_mm
 
 # Spots reach this far beyond the target, or half their spacing if that is more. It is about a spot's sigma in
@@ -50,7 +51,7 @@ def place_spots(
         energies = _energies(setup.machine, layer_mm, own)
         peak_mm = peaks_mm(setup.machine, energies) - shifter_mm
         _check_reach(setup, beam, target, peak_mm, monitor)
-        x, y, depth_mm = np.hstack([_points_in(setup, beam, each, region, spot_mm) for each in scenarios])
+        x, y, depth_mm = np.hstack(list(_points_under(setup, beam, scenarios, region, spot_mm)))
         layer = np.rint(np.interp(depth_mm, peak_mm, np.arange(len(peak_mm))))
         layer = np.maximum(layer, np.searchsorted(peak_mm, 0))  # not those that stop in the shifter
         x, y, layer = _distinct_rows(np.rint([x / spot_mm, y / spot_mm, layer]))
@@ -87,9 +88,17 @@ def choose_shifters(setup: Setup, target: Mask, asked_mm: float | None, monitor:
     return water_mm
 
 
-def _points_in(setup: Setup, beam: int, scenario: Scenario, mask: Mask, pitch_mm: float) -> Floats:
+def _points_under(
+    setup: Setup, beam: int, scenarios: Sequence[Scenario], mask: Mask, pitch_mm: float
+) -> Iterator[Floats]:
+    for shift_xyz_mm, errors in itertools.groupby(scenarios, key=lambda each: each.shift_xyz_mm):
+        points = _points_in(setup, beam, shift_xyz_mm, mask, pitch_mm)
+        yield from (points / np.array([[1.0], [1.0], [each.range_factor]]) for each in errors)
+
+
+def _points_in(setup: Setup, beam: int, shift_xyz_mm: Shift, mask: Mask, pitch_mm: float) -> Floats:
     """Rows x, y and depth in water of points in the mask, a step apart along a lattice of rays."""
-    frame = BeamFrame.of(setup, beam, scenario)
+    frame = BeamFrame.of(setup, beam, shift_xyz_mm)
     fan, shape = frame.fan(frame.bounds_mm(setup.grid, mask), pitch_mm, _STEP_MM)
     steps_mm = frame.water_steps_mm(fan, shape)
     inside = frame.sample(mask, setup.grid, fan, shape, 0.0)
@@ -99,7 +108,7 @@ def _points_in(setup: Setup, beam: int, scenario: Scenario, mask: Mask, pitch_mm
 
 
 def _target_depths_mm(setup: Setup, beam: int, target: Mask) -> Floats:
-    return _points_in(setup, beam, NOMINAL, target, min(setup.grid.spacing_xyz_mm))[2]
+    return _points_in(setup, beam, NO_SHIFT, target, min(setup.grid.spacing_xyz_mm))[2]
 
 
 def _check_reach(setup: Setup, beam: int, target: Mask, peak_mm: Floats, monitor: Monitor) -> None:

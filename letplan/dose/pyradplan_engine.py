@@ -14,7 +14,6 @@ from letplan.dose.engines import EngineOptions
 from letplan.dose.geometry import beam_axes, beam_label
 from letplan.dose.media import powers_within
 from letplan.dose.pyradplan import require_pyradplan, running
-from letplan.dose.scenarios import Scenario
 from letplan.model.arguments import argument
 from letplan.model.arrays import Floats, Mask
 from letplan.model.case import Beams, Patient, Spots, StoppingPowers
@@ -22,6 +21,7 @@ from letplan.model.errors import InputError
 from letplan.model.machine import HuTable, Machine
 from letplan.model.matrix import Columns
 from letplan.model.monitor import Monitor
+from letplan.model.scenarios import Scenario
 from letplan.patient.masks import union_of
 from letplan.system.memory import require_memory
 

@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 from letplan.dose import tracing
 from letplan.dose.geometry import beam_axes
 from letplan.dose.media import AIR
-from letplan.dose.scenarios import Scenario
 from letplan.dose.setup import Setup
 from letplan.dose.tracing import Fan
 from letplan.model.arrays import Floats, Mask
 from letplan.model.grid import Grid
+from letplan.model.scenarios import NO_SHIFT, Shift
 
 _NEAREST_TO_SOURCE = 0.8  # of the source distance: the rays meet there, and nothing lies so near
 
@@ -27,18 +27,16 @@ class BeamFrame:
     axes: Floats  # a row each, on DICOM axes
     isocenter_xyz_mm: Floats
     spread_per_mm: Floats  # 1 over the two source distances
-    range_factor: float
 
     @classmethod
-    def of(cls, setup: Setup, beam: int, scenario: Scenario) -> "BeamFrame":
+    def of(cls, setup: Setup, beam: int, shift_xyz_mm: Shift = NO_SHIFT) -> "BeamFrame":
         beams = setup.beams
         assert beams.source_distance_mm is not None
         return cls(
             setup,
             beam_axes(beams.gantry_deg[beam], beams.couch_deg[beam], beams.patient_position),
-            beams.isocenter_xyz_mm[beam] - scenario.shift_xyz_mm,  # against the patient's move
+            beams.isocenter_xyz_mm[beam] - shift_xyz_mm,  # against the patient's move
             1 / beams.source_distance_mm[beam],
-            scenario.range_factor,
         )
 
     def to_beam(self, grid: Grid) -> Floats:
@@ -90,9 +88,7 @@ class BeamFrame:
         powers = self.setup.stopping_powers
         steps_mm = self.sample(powers.values, powers.grid, fan, shape, AIR)
         x, y = (fan.spread_per_mm[i] * positions_mm(fan, shape, i) for i in (0, 1))
-        steps_mm *= (fan.pitch_mm[2] / self.range_factor * np.sqrt(1 + x**2 + y[:, None] ** 2)).astype(
-            np.float32
-        )
+        steps_mm *= (fan.pitch_mm[2] * np.sqrt(1 + x**2 + y[:, None] ** 2)).astype(np.float32)
         steps_mm[0] = AIR * (self.setup.machine.nozzle_mm + fan.first_mm[2])
         return steps_mm
 

@@ -6,13 +6,13 @@ and a share: the two-point Gauss rule, which is exact behind an edge between two
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from letplan.kernels.compiler import helper, kernel
-from letplan.model.arrays import Floats, Mask
+from letplan.model.arrays import Floats, Ints, Mask
 
 SHARE_UNITS = 65535
 # Protons that stop at the depth d have scattered sideways by 0.0225 d, one sigma (Preston and Koehler's
@@ -70,7 +70,7 @@ def sample(cube: Floats, to_index: Floats, fan: Fan, values: Floats) -> None:
 
 @kernel(reorder_sums=True)
 def mix_depths(steps_mm: Floats, fan: Fan, moments: Floats) -> None:
-    """Fill `moments` (3, planes, y, x), given as zeros, with the depth's mean, variance and third moment.
+    """Fill `moments` (3, planes, y, x) with the depth's mean, variance and third moment.
 
     `steps_mm` (planes, y, x) is the water that each ray crosses on its way to each plane.
     """
@@ -111,20 +111,15 @@ def mix_depths(steps_mm: Floats, fan: Fan, moments: Floats) -> None:
 
 @kernel(reorder_sums=True)
 def voxel_depths(
-    moments: Floats,
-    fan: Fan,
-    to_beam: Floats,
-    inside: Mask,
-    step_mm: float,
-    depths: NDArray[np.uint16],
-    tile: int,
-    shallowest: NDArray[Any],
-) -> None:
-    """Give each voxel of `inside` that the fan reaches two depths, and the second's share in SHARE_UNITS.
+    moments: Floats, fan: Fan, to_beam: Floats, inside: Mask, tile: int, voxels: Ints, depths_mm: Floats
+) -> int:
+    """List the voxels of `inside` that the fan reaches, and give their number.
 
-    `depths` is (z, y, x, 3), in steps, counted from 1. `to_beam` (3 x 4) takes a voxel's index x, y, z, with
-    a 1 appended, to the beam's axes. `shallowest` (y, x, planes) gets the least depth in each tile of rays.
+    A row of `voxels` has the flat index, and the cell: one of (y, x, planes), with `tile` rays a side. One of
+    `depths_mm` has the two depths, and the second's share. `to_beam` (3 x 4) takes a voxel's index x, y, z,
+    with a 1 appended, to the beam's axes.
     """
+    count = 0
     (_, n_planes, n_rows, n_rays), flat = moments.shape, moments.reshape(-1)
     in_plane, in_fan = n_rows * n_rays, n_planes * n_rows * n_rays
     points = np.zeros((4, 3))
@@ -163,9 +158,37 @@ def voxel_depths(
                 variance = max(square - mean * mean, 1e-6)
                 lean = (cube - mean * (3 * variance + mean * mean)) / (2 * variance)
                 half_gap = math.sqrt(lean * lean + variance)
-                near = int(min(max(mean + lean - half_gap, 0.0) / step_mm + 1.5, 65535))
-                depths[z, y, x, 0] = near
-                depths[z, y, x, 1] = int(min(max(mean + lean + half_gap, 0.0) / step_mm + 1.5, 65535))
-                depths[z, y, x, 2] = int(SHARE_UNITS * (half_gap - lean) / (2 * half_gap) + 0.5)
-                at = (int(row) // tile, int(ray) // tile, int(plane + 0.5))
-                shallowest[at] = min(shallowest[at], near)
+                cell = int(row) // tile * (n_rays // tile + 1) + int(ray) // tile
+                voxels[count, 0] = (z * inside.shape[1] + y) * inside.shape[2] + x
+                voxels[count, 1] = cell * n_planes + int(plane + 0.5)
+                depths_mm[count, 0], depths_mm[count, 1] = mean + lean - half_gap, mean + lean + half_gap
+                depths_mm[count, 2] = (half_gap - lean) / (2 * half_gap)
+                count += 1
+    return count
+
+
+@kernel()
+def place_depths(
+    voxels: Ints,
+    depths_mm: Floats,
+    rows: Mask,
+    step_mm: float,
+    depths: NDArray[np.uint16],
+    shallowest: NDArray[np.uint16],
+) -> int:
+    """Put the listed voxels that are in `rows` on the grid, and give the first plane that has any.
+
+    `depths` (z, y, x, 3) gets the depths in steps, counted from 1, and the share in SHARE_UNITS.
+    `shallowest` (y, x, planes) gets the least depth in each cell.
+    """
+    flat, cells, n_planes = depths.reshape(-1), shallowest.reshape(-1), np.uint32(shallowest.shape[2])
+    first = n_planes
+    for i in range(len(voxels)):
+        voxel, cell = np.uintp(voxels[i, 0]), voxels[i, 1]
+        if rows[voxel]:
+            at = np.int64(voxel) * 3
+            flat[at] = int(min(max(depths_mm[i, 0], 0.0) / step_mm + 1.5, 65535))
+            flat[at + 1] = int(min(max(depths_mm[i, 1], 0.0) / step_mm + 1.5, 65535))
+            flat[at + 2] = int(SHARE_UNITS * depths_mm[i, 2] + 0.5)
+            cells[cell], first = min(cells[cell], flat[at]), min(first, np.uint32(cell % n_planes))
+    return int(first)

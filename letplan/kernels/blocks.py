@@ -1,16 +1,17 @@
 """Streams a scenario's matrices in checked blocks, so that a case is never in memory whole."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from letplan.kernels.entries import Entries, read_entries
 from letplan.kernels.tiling import TILE_ZYX
-from letplan.model.arrays import Ints
+from letplan.model.arrays import Ints, Mask
 from letplan.model.grid import Grid
-from letplan.model.matrix import Influence, SparseMatrix
+from letplan.model.matrix import Columns, Influence, SparseMatrix
 from letplan.system.threads import SERIAL, Workers
 
 # Small enough for a block to stay in the processor's cache between reading, checking and packing.
@@ -41,7 +42,7 @@ class Block:
 
 
 class BlockReader:
-    """The blocks of a scenario, by number. Several threads may read at once."""
+    """The blocks of a scenario, stored or computed, by number. Several threads may read at once."""
 
     def __init__(
         self,
@@ -49,20 +50,32 @@ class BlockReader:
         grid: Grid,
         spots: Ints | None = None,
         dtype: type[np.floating[Any]] = np.float32,
+        rows: Mask | None = None,
     ) -> None:
-        """With `spots`, other columns may be left out."""
+        """With `spots`, other columns may be left out, and with `rows` other voxels."""
         self._dose, self._dtype = influence.dose, dtype
         self._is_product = influence.let is None
         self._let = influence.let_dose if self._is_product else influence.let
         if self._let is not None and self._let.layout != self._dose.layout:
             self._let = _in_other_layout(self._let)
-        self._lines = _split(self._dose, grid, spots)
+        if influence.source is None:
+            self._jobs = [partial(self._read, lines) for lines in _split(self._dose, grid, spots)]
+        else:
+            jobs = influence.source.jobs(np.arange(self._dose.shape[1]) if spots is None else spots, rows)
+            self._jobs = [partial(self._compute, *job) for job in jobs]
 
     def __len__(self) -> int:
-        return len(self._lines)
+        return len(self._jobs)
 
     def __getitem__(self, number: int) -> Block:
-        lines = self._lines[number]
+        return self._jobs[number]()
+
+    def share(self, workers: Workers) -> list[range]:
+        """The block numbers for each thread. Blocks of rows are large, so they go two at a time at most."""
+        parts = min(workers.count, len(self), 2 if self._dose.layout == "csr" else workers.count) or 1
+        return [range(part, len(self), parts) for part in range(parts)]
+
+    def _read(self, lines: Ints) -> Block:
         n_voxels, n_spots = self._dose.shape
         by_voxel = self._dose.layout == "csr"
         dose = read_entries(self._dose, lines, self._dtype)
@@ -75,10 +88,12 @@ class BlockReader:
             let_dose = _transposed(let_dose, int(lines[0]), n_spots)
         return Block(np.arange(n_spots), n_voxels, _transposed(dose, int(lines[0]), n_spots), let_dose)
 
-    def share(self, workers: Workers) -> list[range]:
-        """The block numbers for each thread. Blocks of rows are large, so they go two at a time at most."""
-        parts = min(workers.count, len(self), 2 if self._dose.layout == "csr" else workers.count) or 1
-        return [range(part, len(self), parts) for part in range(parts)]
+    def _compute(self, spots: Ints, job: Callable[[], Columns]) -> Block:
+        """In float32, which is all that an engine has."""
+        columns = job()
+        indptr = np.append(0, columns.counts.cumsum())
+        dose, let_dose = (Entries(indptr, columns.indices, data) for data in (columns.dose, columns.let_dose))
+        return Block(spots, self._dose.shape[0], dose, let_dose)
 
 
 def read_blocks(influence: Influence, grid: Grid) -> Iterator[Block]:

@@ -45,7 +45,7 @@ def exact_products(
     return {name: out if weights.ndim == 2 else out[0] for name, out in zip(names, sums, strict=True)}
 
 
-@kernel("i8[], u4[], f8[], f8[], f8[]")
+@kernel("i8[], u4[], f8[], f8[], f8[]", "i8[], u4[], f4[], f8[], f8[]")
 def _add(indptr: Ints, voxels: Ints, data: Floats, weights: Floats, out: Floats) -> None:
     for spot, weight in enumerate(weights):
         if weight != 0:

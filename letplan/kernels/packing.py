@@ -31,10 +31,15 @@ def pack(
     factor: float = 1.0,
     dirty_threshold: float = 0.0,
     on_block: Callable[[Block], None] | None = None,
+    spots: Ints | None = None,
 ) -> tuple[dict[str, PanelMatrix], float]:
-    """Each channel's matrix times `factor`, on the voxels of its tiling; and the seconds spent reading."""
-    reader = BlockReader(influence, grid)
-    stores = {name: _Store(tiling, influence.dose.nnz) for name, tiling in tilings.items()}
+    """Each channel's matrix times `factor`, on the voxels of its tiling; and the seconds spent reading.
+
+    With `spots`, the other columns may be left empty.
+    """
+    rows = None if on_block else np.any([own.slot_of_voxel > 0 for own in tilings.values()], axis=0)
+    reader = BlockReader(influence, grid, spots, rows=rows)
+    stores = {name: _Store(tiling, influence.usual_nnz) for name, tiling in tilings.items()}
     shares = reader.share(workers)
 
     def work(part: int) -> float:

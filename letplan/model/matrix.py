@@ -1,7 +1,8 @@
 """Influence matrices, which may stay on disk and be read a slice at a time."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Literal, Protocol
 
 import numpy as np
@@ -50,17 +51,50 @@ class SparseMatrix:
 
 
 @dataclass(frozen=True, eq=False)
+class Columns:
+    """Columns of A and C, which have one pattern."""
+
+    counts: Ints  # entries of each spot
+    indices: NDArray[np.int32]  # voxels
+    dose: NDArray[np.float32]  # Gy per unit weight
+    let_dose: NDArray[np.float32]  # Gy keV/um per unit weight
+
+
+class ColumnSource(Protocol):
+    """A dose engine, set to one scenario of a case."""
+
+    @property
+    def shape(self) -> tuple[int, int]: ...
+
+    @property
+    def usual_nnz(self) -> int:
+        """An estimate of the non-zeros of A."""
+
+    def jobs(self, spots: Ints, rows: Mask | None) -> Sequence[tuple[Ints, Callable[[], Columns]]]:
+        """The spots in blocks, each with what computes its columns, for `rows` or for all voxels."""
+
+    def release(self) -> None:
+        """Free what is kept for the next columns."""
+
+
+@dataclass(frozen=True, eq=False)
 class Influence:
-    """The matrices of one scenario, with at most one of `let` and `let_dose`."""
+    """The matrices of one scenario, stored or computed, with at most one of `let` and `let_dose`."""
 
     dose: SparseMatrix  # A, Gy per unit weight
     let: SparseMatrix | None = None  # B, keV/um
     let_dose: SparseMatrix | None = None  # C, the elementwise product of B and A
     filled: Mask | None = None  # shape_zyx: the only voxels whose rows are there; None for all
+    source: ColumnSource | None = None  # of matrices that are computed as they are needed
 
     @property
     def has_let(self) -> bool:
         return self.let is not None or self.let_dose is not None
+
+    @property
+    def usual_nnz(self) -> int:
+        """Those of A, or an estimate of them where counting would mean computing it."""
+        return self.dose.nnz if self.source is None else self.source.usual_nnz
 
     @classmethod
     def empty(cls, n_voxels: int, n_spots: int) -> "Influence":
@@ -69,15 +103,37 @@ class Influence:
         matrix = SparseMatrix("csc", (n_voxels, n_spots), np.zeros(n_spots + 1, np.int64), *entries)
         return cls(matrix, let_dose=matrix)
 
+    @classmethod
+    def computed(cls, source: ColumnSource) -> "Influence":
+        return cls(
+            _ComputedMatrix(source, "dose"), let_dose=_ComputedMatrix(source, "let_dose"), source=source
+        )
 
-@dataclass(frozen=True, eq=False)
-class Columns:
-    """Consecutive columns of A and C, which have one pattern."""
 
-    counts: Ints  # entries of each spot
-    indices: Ints  # voxels
-    dose: NDArray[np.float32]  # Gy per unit weight
-    let_dose: NDArray[np.float32]  # Gy keV/um per unit weight
+class _ComputedMatrix(SparseMatrix):
+    """For a script that asks for the entries themselves, which are then computed whole and kept in memory."""
+
+    def __init__(self, source: ColumnSource, channel: str) -> None:
+        vars(self).update(layout="csc", shape=source.shape, _source=source, _channel=channel)
+
+    def __repr__(self) -> str:
+        return f"<computed matrix of {self.shape[0]} voxels x {self.shape[1]} spots>"
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("indptr", "indices", "data"):
+            raise AttributeError(name)
+        return getattr(self._whole, name)
+
+    @cached_property
+    def _whole(self) -> Any:
+        from scipy import sparse
+
+        jobs, parts = self._source.jobs(np.arange(self.shape[1]), None), []
+        for _, job in jobs:
+            block = job()
+            entries = getattr(block, self._channel), block.indices, np.append(0, block.counts.cumsum())
+            parts.append(sparse.csc_array(entries, shape=(self.shape[0], len(block.counts))))
+        return sparse.hstack(parts, "csc")[:, np.argsort(np.concatenate([spots for spots, _ in jobs]))]
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,6 +10,10 @@ from letplan.model.arrays import Floats
 from letplan.model.case import Beams, Case, Spots
 from letplan.model.grid import Grid
 
+# By quantity and structure, three rows: levels, and the least and the most percent of the structure that
+# reach each in any scenario.
+Bands = dict[tuple[str, str], Floats]
+
 
 @dataclass(frozen=True, eq=False)
 class Plan:
@@ -23,7 +27,8 @@ class Plan:
     weights: Floats  # as delivered
     weights_optimized: Floats  # before normalisation
     # shape_zyx each. Always "dose"; "let" and "bio_dose" when the case has LET; "let_dose", "rbe_dose"
-    # and "dirty_dose" when the spec uses them; "dose_min" and "dose_max" over scenarios, NaN where unfilled.
+    # and "dirty_dose" when the spec uses them. Over scenarios "dose_min", "dose_max", "bio_dose_min" and
+    # "bio_dose_max", and the same for a robust goal's quantity; NaN where a stored scenario lacks the row.
     # A recomputed plan adds "beam0_dose", "beam0_let" and so on, and may add "reference_dose" and "gamma".
     maps: Mapping[str, Floats]
     metrics: Mapping[str, Any]  # the content of metrics.json
@@ -33,5 +38,7 @@ class Plan:
     interrupted: bool = False
     program_version: str = __version__
     beams: Beams | None = None
-    # Only a recomputed plan carries its case: the anatomy, beams, spots and machine, with `Influence.empty`.
+    # A recomputed plan carries its case, with `Influence.empty`, and so does one of a case with no matrices.
     case: Case | None = None
+    bands: Bands = field(default_factory=dict)
+    case_recipe: str = ""  # the fingerprint that its case has when built with no matrices

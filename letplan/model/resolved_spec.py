@@ -2,13 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 from letplan.model.arrays import Floats, Ints
+from letplan.model.matrix import Influence
+from letplan.model.scenarios import NO_ERRORS, Errors
 
 # Names that every spec may use, unless the case or the spec has its own.
 BODY, TARGETS, OUTSIDE_TARGETS = "Body", "Targets", "OutsideTargets"
 NORMALIZATION = "the normalisation"
+RobustMode: TypeAlias = Literal["expected", "worst", "voxelwise"]
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,8 @@ class Goal:
     robust: bool = False
     skipped: bool = False
     place: str = "a goal"
+    # For a solver, of an upper limit under errors: the only voxels that come near it. Others count as 0.
+    watched: Ints | None = field(default=None, compare=False)
 
     @property
     def sides(self) -> list["Goal"]:
@@ -101,7 +106,9 @@ class ResolvedSpec:
     dirty_threshold_kev_per_um: float = 2.0
     rbe_model: str | None = None
     alpha_beta_gy: Floats | None = None  # a value a voxel, flat; set with rbe_model
-    robust_mode: Literal["expected", "worst"] | None = None
+    robust_mode: RobustMode | None = None
+    errors: Errors = NO_ERRORS  # those that are computed
+    scenarios: Mapping[str, Influence] = field(default_factory=dict)  # of `errors`, or else the case's own
     scenario_weights: Floats | None = None  # in `expected` terms, the nominal first; sum 1. None: all alike
     solver: SolverSettings = SolverSettings()
     ring: str | None = None  # the structure of the ring rows of the paper's Table 1
@@ -130,6 +137,11 @@ class ResolvedSpec:
     @property
     def all_terms(self) -> tuple[Term, ...]:
         return self.objectives + self.let_objectives
+
+    @property
+    def nominal(self) -> "ResolvedSpec":
+        """With no error scenarios."""
+        return replace(self, errors=NO_ERRORS, scenarios={}, scenario_weights=None)
 
     def with_goals(self, goals: Sequence[Goal]) -> "ResolvedSpec":
         """With these goals after its own, and in place of any that held an earlier plan."""

@@ -1,13 +1,17 @@
-"""The metrics that goals limit."""
+"""The metrics that goals limit, and whether a goal is met."""
 
 import math
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from letplan.model.arrays import Floats
-from letplan.model.resolved_spec import NORMALIZATION, Goal
+from letplan.model.resolved_spec import NORMALIZATION, Goal, ResolvedSpec
 from letplan.objective.quantities import QUANTITIES
-from letplan.objective.terms import dose_at_volume, volume_rank
+from letplan.objective.scenarios import Spread
+from letplan.objective.terms import value_of_rank, volume_rank
 
 # A voxel this close under a level counts as reaching it: normalisation puts one exactly on Rx.
 LEVEL_TOLERANCE = 1e-6
@@ -17,12 +21,64 @@ def reaching(values: Floats, level: float) -> int:
     return int(np.count_nonzero(values >= level * (1 - LEVEL_TOLERANCE)))
 
 
-def goal_metric(goal: Goal, values: Floats) -> float:
+def goal_metric(goal: Goal, values: Floats, count: int | None = None) -> float:
+    """With a `count` of voxels, those that `values` lacks are 0."""
+    count = count or len(values)
     if goal.kind == "mean":
-        return float(values.mean())
-    if goal.kind == "D":
-        return dose_at_volume(values, goal.at)
-    return 100 * reaching(values, goal.at) / len(values)
+        return float(values.sum() / count)
+    if goal.kind == "V":
+        return 100 * reaching(values, goal.at) / count
+    rank = volume_rank(goal.at, count)
+    return value_of_rank(values, rank) if rank <= len(values) else 0.0
+
+
+class Verdict:
+    """The one judge of a goal. It is given the structure's values in each scenario, the nominal first.
+
+    A value is NaN where a scenario lacks some of the structure's rows.
+    """
+
+    def __init__(self, goal: Goal, spec: ResolvedSpec, by_scenario: Iterable[Floats] = ()) -> None:
+        self.goal, self._mode = goal, spec.robust_mode if goal.robust else None
+        self._spread = Spread(partial(goal_metric, goal, count=len(spec.structures.get(goal.structure, ()))))
+        self.add = self._spread.add
+        for values in by_scenario:
+            self.add(values)
+
+    @property
+    def nominal(self) -> float:
+        return self._spread.each[0]
+
+    @property
+    def worst_scenario(self) -> int:
+        return int(np.argmax([excess(self.goal, value) for value in self._spread.each]))
+
+    @property
+    def worst(self) -> float:
+        return np.nan if np.isnan(self._spread.each).any() else self._spread.each[self.worst_scenario]
+
+    @property
+    def voxelwise(self) -> float:
+        """A `min` is on the voxel-wise minimum and a `max` on the maximum. Of both, the worse."""
+        sides = [side for side, at in ((-1, self.goal.minimum), (1, self.goal.maximum)) if at is not None]
+        return max(map(self._spread.voxelwise, sides), key=partial(excess, self.goal))
+
+    @property
+    def value(self) -> float:
+        """The one that the goal is about."""
+        if self._mode is None or len(self._spread.each) == 1:
+            return self.nominal
+        if self._mode == "expected":
+            return float(np.mean(self._spread.each))
+        return self.worst if self._mode == "worst" else self.voxelwise
+
+    @property
+    def met(self) -> bool:
+        return is_met(self.goal, self.value)
+
+
+def is_met(goal: Goal, value: float) -> bool:
+    return excess(goal, value, goal.tolerance if goal.enforce else LEVEL_TOLERANCE) <= 0
 
 
 def excess(goal: Goal, value: float, tolerance: float = 0.0) -> float:
@@ -43,6 +99,14 @@ def limited_voxels(goal: Goal, count: int) -> tuple[float, int]:
         voxels = limit / 100 * count
         rank = min(count, max(1, math.floor(voxels + 1e-9) + 1 if upper else math.ceil(voxels - 1e-9)))
     return goal.at if goal.kind == "V" else limit, count + 1 - rank if upper else rank
+
+
+def level_goal(goal: Goal, count: int) -> Goal:
+    """The limit on a Dp that says the same as a goal with one limit on a V."""
+    level, limited = limited_voxels(goal, count)
+    if goal.maximum is None:
+        return replace(goal, kind="D", at=limited / count, minimum=level)
+    return replace(goal, kind="D", at=(count + 1 - limited) / count, maximum=level)
 
 
 def goal_label(goal: Goal) -> str:

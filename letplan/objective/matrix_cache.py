@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -11,7 +12,9 @@ from letplan.kernels.panels import PanelMatrix
 from letplan.kernels.tiling import Tiling
 from letplan.model.arrays import Ints
 from letplan.model.case import Case
+from letplan.model.matrix import Influence
 from letplan.model.resolved_spec import Goal, ResolvedSpec, Term
+from letplan.objective.exact import each_scenario
 from letplan.objective.operator import NOMINAL_DOSE, Key, Operator
 from letplan.objective.problem import Problem
 from letplan.objective.quantities import QUANTITIES
@@ -22,21 +25,20 @@ class RequiredRows:
     """The terms of a run, and the voxels that they and its enforced goals use in each matrix."""
 
     def __init__(
-        self, case: Case, spec: ResolvedSpec, terms: Sequence[Term], goals: Sequence[Goal] = ()
+        self, spec: ResolvedSpec, terms: Sequence[Term], goals: Sequence[Goal] = (), spots: Ints | None = None
     ) -> None:
+        """With `spots`, the error scenarios need no other columns."""
         self.spec, self.terms = spec, [term for term in terms if term.weight > 0 and not term.skipped]
         items: list[Term | Goal] = [*self.terms, *goals]
-        self.n_scenarios = 1 + len(case.scenarios) * any(item.robust for item in items)
-        self.structures: dict[Key, set[str]] = {NOMINAL_DOSE: set(spec.targets)}
-        self._with_body = bool(goals)  # goals come with a ceiling on all of it
+        self.spots, self.n_scenarios = spots, 1 + len(spec.scenarios) * any(item.robust for item in items)
+        body = [spec.body] * bool(goals)  # goals come with a ceiling on all of it
+        self.voxels: dict[Key, list[Ints]] = {NOMINAL_DOSE: body + [spec.structures[t] for t in spec.targets]}
         for item in items:
+            watched = item.watched if isinstance(item, Goal) else None
             for scenario in range(self.n_scenarios if item.robust else 1):
                 for channel in QUANTITIES[item.quantity].channels:
-                    self.structures.setdefault((scenario, channel), set()).add(item.structure)
-
-    def voxels(self, key: Key) -> list[Ints]:
-        body = [self.spec.body] * (self._with_body and key == NOMINAL_DOSE)
-        return [*body, *(self.spec.structures[name] for name in self.structures[key])]
+                    own = spec.structures[item.structure] if watched is None else watched
+                    self.voxels.setdefault((scenario, channel), []).append(own)
 
 
 class MatrixCache:
@@ -52,15 +54,26 @@ class MatrixCache:
         self.reading_s = 0.0  # for the last problem
 
     def problem(self, rows: RequiredRows, workers: Workers = SERIAL) -> Problem:
-        self.reading_s = 0.0
-        wanted = {key: rows for key in rows.structures if not self._has(key, rows)}
+        for key in [key for key in self._kept if key[0] >= rows.n_scenarios > 1]:
+            del self._kept[key]
+        wanted = {key: rows for key in rows.voxels if not self._has(key, rows)}
         for other in self._later:
             if _settings(other) == _settings(rows):
-                wanted = dict.fromkeys(other.structures, other) | wanted
+                stored = not (rows.spec.errors or other.spec.errors)
+                wanted = {key: other for key in other.voxels if stored or not key[0]} | wanted
         self._later = ()
-        for scenario in sorted({key[0] for key in wanted}):
-            self._pack(scenario, {key: by for key, by in wanted.items() if key[0] == scenario}, workers)
-        matrices = {key: replace(self._kept[key][1], workers=workers) for key in rows.structures}
+        influences = [self._case.influence, *rows.spec.scenarios.values()]
+        parts = {
+            key[0]: {own: by for own, by in wanted.items() if own[0] == key[0]} for key in sorted(wanted)
+        }
+        self.reading_s = self._pack(influences[0], parts.pop(0), workers) if 0 in parts else 0.0
+        jobs = [
+            (influences[number], partial(self._pack, influences[number], own))
+            for number, own in parts.items()
+        ]
+        reading_s = sum(each_scenario(jobs, workers))
+        self.reading_s += 0.0 if rows.spec.errors else reading_s
+        matrices = {key: replace(self._kept[key][1], workers=workers) for key in rows.voxels}
         return Problem(rows.spec, rows.terms, Operator(matrices), rows.n_scenarios)
 
     def _has(self, key: Key, rows: RequiredRows) -> bool:
@@ -70,26 +83,31 @@ class MatrixCache:
 
     def _content(self, key: Key, rows: RequiredRows) -> Hashable:
         used = np.zeros(self._case.grid.n_voxels, dtype=bool)
-        for voxels in rows.voxels(key):
+        for voxels in rows.voxels[key]:
             used[voxels] = True
-        return _settings(rows), np.packbits(used).tobytes()
+        columns = None if rows.spots is None else rows.spots.tobytes()
+        scenario = (rows.spec.errors, [*rows.spec.scenarios][key[0] - 1], columns) if key[0] else None
+        return _settings(rows), scenario, np.packbits(used).tobytes()
 
-    def _pack(self, scenario: int, wanted: dict[Key, RequiredRows], workers: Workers) -> None:
-        case, (fractions, dirty_threshold) = self._case, _settings(next(iter(wanted.values())))
-        fingerprint = Fingerprint(case) if scenario == 0 else None
+    def _pack(self, influence: Influence, wanted: dict[Key, RequiredRows], workers: Workers) -> float:
+        """Gives the seconds spent reading."""
+        case, first = self._case, next(iter(wanted.values()))
+        fractions, dirty_threshold = _settings(first)
+        fingerprint = Fingerprint(case) if influence is case.influence and not self.fingerprint else None
         packed, seconds = pack(
-            [case.influence, *case.scenarios.values()][scenario],
+            influence,
             case.grid,
-            {key[1]: Tiling.of(case.grid, rows.voxels(key)) for key, rows in wanted.items()},
+            {key[1]: Tiling.of(case.grid, rows.voxels[key]) for key, rows in wanted.items()},
             workers,
             factor=float(fractions),
             dirty_threshold=dirty_threshold,
-            on_block=fingerprint.add if fingerprint else None,
+            on_block=fingerprint.add if fingerprint and fingerprint.needs_blocks else None,
+            spots=None if influence is case.influence else first.spots,
         )
-        self._kept |= {key: (self._content(key, rows), packed[key[1]]) for key, rows in wanted.items()}
-        self.reading_s += seconds
+        self._kept.update({key: (self._content(key, rows), packed[key[1]]) for key, rows in wanted.items()})
         if fingerprint:
             self.fingerprint = fingerprint.text()
+        return seconds
 
 
 def _settings(rows: RequiredRows) -> tuple[int, float]:

@@ -4,17 +4,29 @@ from letplan.kernels.tiling import PANEL_BYTES
 from letplan.model.case import Case
 from letplan.model.matrix import Influence
 from letplan.model.resolved_spec import Goal, ResolvedSpec, Term
+from letplan.objective.exact import MOST_SIDE_BY_SIDE
 from letplan.objective.quantities import QUANTITIES
+from letplan.system.threads import available_cores
 
 _PROGRAM_BYTES = 350e6  # Python, the libraries, compiled kernels and read buffers
 _VOXEL_BYTES = 200  # tilings, structures, and maps in float64
 _SPOT_BYTES = 1000  # the solvers' vectors, and QN's history
+_SCENARIO_VOXEL_BYTES = 250  # its channels and maps, its beams' depths, and the maps that wait to be taken
+_TRACE_BYTES = 400e6
 _NNZ_A_PANEL = 9  # real beams give 9 to 12
 
 
-def scoring_bytes(case: Case) -> int:
+def scoring_bytes(case: Case, spec: ResolvedSpec | None = None) -> int:
     """An estimate of the peak for scoring a plan, which streams the matrices."""
-    return int(_PROGRAM_BYTES + _VOXEL_BYTES * case.grid.n_voxels)
+    return int(
+        _PROGRAM_BYTES + _VOXEL_BYTES * case.grid.n_voxels + errors_bytes(case) * bool(spec and spec.errors)
+    )
+
+
+def errors_bytes(case: Case) -> int:
+    """What judging under computed errors adds: the scenarios that run side by side, and the kept traces."""
+    side_by_side = min(available_cores(), MOST_SIDE_BY_SIDE)
+    return int(_TRACE_BYTES + side_by_side * _SCENARIO_VOXEL_BYTES * case.grid.n_voxels)
 
 
 def run_bytes(case: Case, spec: ResolvedSpec | None = None) -> int:
@@ -29,12 +41,12 @@ def run_bytes(case: Case, spec: ResolvedSpec | None = None) -> int:
             sizes = [len(spec.structures[item.structure]) for item in users]
             matrices += min(0.75, 3 * max(sizes, default=0) / len(spec.body))
     packed = matrices * _packed_bytes(case.influence)
-    if robust:
+    if robust and not (spec and spec.errors):
         packed += sum(_packed_bytes(scenario) for scenario in case.scenarios.values())
-    return int(scoring_bytes(case) + _SPOT_BYTES * case.n_spots + packed)
+    return int(scoring_bytes(case, spec) + _SPOT_BYTES * case.n_spots + packed)
 
 
 def _packed_bytes(influence: Influence) -> float:
     # Rows are packed in parts and then copied together.
     copies = 3 if influence.dose.layout == "csr" else 1
-    return copies * PANEL_BYTES * influence.dose.nnz / _NNZ_A_PANEL
+    return copies * PANEL_BYTES * influence.usual_nnz / _NNZ_A_PANEL

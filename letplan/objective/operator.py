@@ -86,7 +86,11 @@ class Sampler:
         """Add a gradient by the quantity to that by the channels."""
         for slots, slope in zip(self.slots, slopes, strict=True):
             if np.ndim(slope) or slope:
-                np.add.at(voxel_gradient, slots, (slope * gradient).astype(np.float32))
+                np.add.at(voxel_gradient, slots.ravel(), (slope * gradient).astype(np.float32).ravel())
+
+    def squared(self, slope: Any) -> Any:
+        """What turns a curvature by the quantity into that by a channel."""
+        return slope**2
 
 
 class Readings:

@@ -1,17 +1,23 @@
 """F of Eq. 6 on packed matrices: what every method minimises."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
 
-from letplan.model.arrays import Floats
+from letplan.model.arrays import Floats, Ints
 from letplan.model.resolved_spec import Goal, ResolvedSpec, Term
+from letplan.objective.envelope import Envelope
+from letplan.objective.goals import Verdict, excess, level_goal, limited_voxels
 from letplan.objective.operator import NOMINAL_DOSE, Doses, Operator, Readings, Sampler
 from letplan.objective.quantities import QUANTITIES
 from letplan.objective.scenarios import scenario_shares
 from letplan.objective.sum_of_squares import Evaluation, MergedSquares, Piece, Score, SumOfSquares
-from letplan.objective.terms import least_squares_at, scaled_weight
+from letplan.objective.terms import TERM_TYPES, least_squares_at, scaled_weight
+
+V_MARGIN = 1e-3  # of its level: a V jumps by a whole voxel, so it has no tolerance to spare
+_ROUNDING = 1e-7  # of float32
+_LEAST_UNIT = 0.05
 
 
 class Problem:
@@ -24,7 +30,7 @@ class Problem:
         self.n_spots = len(operator.matrices[NOMINAL_DOSE].starts)
         self.max_weights = np.full(self.n_spots, spec.max_weight, dtype=float)
         self.min_weights = np.minimum(spec.min_weight, self.max_weights)  # a maximum of 0 turns a spot off
-        self._samplers: dict[tuple[str, str, int], Sampler] = {}
+        self._samplers: dict[tuple[str, str, int, int], Sampler] = {}
         self.target = self.sampler(spec.target, "dose")
         merged = [term for term in terms if (term.type, term.quantity, term.robust) == ("l2", "dose", False)]
         self._merged, self._others = self._merge(merged), [term for term in terms if term not in merged]
@@ -38,26 +44,61 @@ class Problem:
         """With other goals or limits on a spot. The operator must have the goals' voxels."""
         return Problem(spec, self.terms, self.operator, self.n_scenarios)
 
-    def sampler(self, structure: str, quantity: str, scenario: int = 0) -> Sampler:
-        name = structure, quantity, scenario
+    def sampler(self, structure: str, quantity: str, scenario: int = 0, only: Ints | None = None) -> Sampler:
+        """Of the structure, or `only` of these voxels in it."""
+        name = structure, quantity, scenario, id(only)
         if name not in self._samplers:
-            voxels, channels = self.spec.structures[structure], QUANTITIES[quantity].channels
-            slots = tuple(self.operator.slots((scenario, channel), voxels) for channel in channels)
+            voxels = self.spec.structures[structure] if only is None else only
+            keys = [(scenario, channel) for channel in QUANTITIES[quantity].channels]
+            slots = tuple(self.operator.slots(key, voxels) for key in keys)
             self._samplers[name] = Sampler(self.spec, quantity, voxels, slots)
         return self._samplers[name]
 
     def samplers(self, item: Term | Goal) -> list[Sampler]:
         """One for each scenario that it is taken over, the nominal first."""
         scenarios = range(self.n_scenarios if item.robust else 1)
-        return [self.sampler(item.structure, item.quantity, scenario) for scenario in scenarios]
+        only = item.watched if isinstance(item, Goal) else None
+        return [self.sampler(item.structure, item.quantity, scenario, only) for scenario in scenarios]
 
-    def squares_at(self, readings: Readings) -> SumOfSquares:
-        """It has F's value and gradient at that plan."""
-        pieces = []
+    def is_voxelwise(self, item: Term | Goal) -> bool:
+        return item.robust and self.n_scenarios > 1 and self.spec.robust_mode == "voxelwise"
+
+    @cached_property
+    def envelopes(self) -> dict[Term, Envelope]:
+        """Of the terms that are voxel-wise."""
+        return {
+            term: Envelope.of(self.samplers(term), TERM_TYPES[term.type].side, term.value)
+            for term in self._others
+            if self.is_voxelwise(term)
+        }
+
+    def judge(self, goal: Goal, readings: Readings, samplers: Sequence[Sampler] = ()) -> Verdict:
+        """Over all the goal's scenarios, or over those of `samplers`."""
+        return Verdict(goal, self.spec, map(readings.reported, samplers or self.samplers(goal)))
+
+    def miss(self, goal: Goal, readings: Readings, samplers: Sequence[Sampler] = ()) -> float:
+        """By what share of `miss_unit` a goal with one limit is missed; 0 if it is met."""
+        over = excess(goal, self.judge(goal, readings, samplers).value, _ROUNDING)
+        if over <= 0 or goal.kind != "V":
+            return max(0.0, over) / self.miss_unit(goal)
+        by_level = level_goal(goal, len(self.spec.structures[goal.structure]))
+        return self.miss(by_level, readings, samplers) + V_MARGIN
+
+    def miss_unit(self, goal: Goal) -> float:
+        """The limit's level, or for a low one a share of its quantity's scale."""
+        return max(limited_voxels(goal, 1)[0], _LEAST_UNIT * QUANTITIES[goal.quantity].scale(self.spec))
+
+    def squares_at(
+        self, readings: Readings, envelopes: Mapping[Term, Envelope] | None = None
+    ) -> SumOfSquares:
+        """It has F's value and gradient at that plan. `envelopes` may be smooth ones, for the true ones."""
+        pieces, envelopes = [], envelopes or self.envelopes
         for term in self._others:
-            for scenario, sampler in enumerate(self.samplers(term)):
+            for scenario, sampler in enumerate(
+                [envelopes[term]] if term in envelopes else self.samplers(term)
+            ):
                 squares = least_squares_at(term, readings.values(sampler), self.spec)
-                own = scenario if term.robust else None
+                own = scenario if term.robust and term not in envelopes else None
                 pieces.append(Piece(sampler, squares, "F_d" if term.quantity == "dose" else "F_L", own))
         return SumOfSquares(self._merged, pieces, self.n_scenarios, self._blend)
 

@@ -116,7 +116,7 @@ class Evaluation:
                     (piece.sampler, share * piece.squares.curvature(q, margin * piece.sampler.scale))
                 )
         for sampler, own in _summed(parts).items():
-            slopes = [slope**2 for slope in self.readings.slopes(sampler)]
+            slopes = [sampler.squared(slope) for slope in self.readings.slopes(sampler)]
             sampler.chain_rule(slopes, np.broadcast_to(own, len(sampler.voxels)), curvature)
         return curvature
 

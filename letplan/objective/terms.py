@@ -29,7 +29,12 @@ def share_from_coldest(share: float, count: int) -> float:
 
 def dose_at_volume(values: Floats, share: float) -> float:
     """Dp: the value that the hottest `share` of the voxels reach."""
-    index = len(values) - volume_rank(share, len(values))
+    return value_of_rank(values, volume_rank(share, len(values)))
+
+
+def value_of_rank(values: Floats, rank: int) -> float:
+    """Counted from 1, at the highest."""
+    index = len(values) - rank
     if index == len(values) - 1:
         return float(values.max())
     return float(np.partition(values, index)[index])
@@ -93,18 +98,19 @@ def _eud_limit(side: int) -> Callable[[Term, Floats, float], Squares]:
 @dataclass(frozen=True)
 class TermType:
     least_squares: Callable[[Term, Floats, float], Squares]
+    side: int  # 1 for a term that lowers values, -1 for one that raises them, 0 for one that does both
     key: str | None = None  # that a term of this type needs in the spec
 
 
 TERM_TYPES = {
-    "l2": TermType(_l2),
-    "mean_max": TermType(_mean_limit(+1)),
-    "mean_min": TermType(_mean_limit(-1)),
-    "mean_abs": TermType(_mean_abs),
-    "eud_max": TermType(_eud_limit(+1), "a"),
-    "eud_min": TermType(_eud_limit(-1), "a"),
-    "dvh_max": TermType(_dvh(+1), "volume"),
-    "dvh_min": TermType(_dvh(-1), "volume"),
+    "l2": TermType(_l2, 0),
+    "mean_max": TermType(_mean_limit(+1), +1),
+    "mean_min": TermType(_mean_limit(-1), -1),
+    "mean_abs": TermType(_mean_abs, 0),
+    "eud_max": TermType(_eud_limit(+1), +1, "a"),
+    "eud_min": TermType(_eud_limit(-1), -1, "a"),
+    "dvh_max": TermType(_dvh(+1), +1, "volume"),
+    "dvh_min": TermType(_dvh(-1), -1, "volume"),
 }
 
 

@@ -34,9 +34,10 @@ def check_method(case: Case, spec: ResolvedSpec) -> list[str]:
         raise InputError(f"The spec gives {method.name} nothing to minimise: add a term under 'objectives'.")
     check_let(case, [*terms, *constraining_goals(spec)])
     robust = [term for term in terms if term.robust]
-    if robust and spec.robust_mode == "worst" and not method.worst_case:
+    if robust and spec.robust_mode in ("worst", "voxelwise") and not method.worst_case:
         raise InputError(
-            f"{robust[0].place} is robust, and the method {method.name} does not do 'robust.mode: worst'. "
+            f"{robust[0].place} is robust, and the method {method.name} does not do "
+            f"'robust.mode: {spec.robust_mode}'. "
             f"Use {' or '.join(methods_that('worst_case'))} as {argument('method')}, "
             f"or {argument('overrides', 'robust.mode=expected')}."
         )

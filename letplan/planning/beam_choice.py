@@ -18,9 +18,9 @@ from letplan.objective.problem import Problem
 from letplan.planning.group_sparsity import keep_groups
 from letplan.solvers.fast.budget import Budget
 from letplan.solvers.fast.descent import Descent
-from letplan.solvers.fast.ranking import rank_of
 from letplan.solvers.fast.solve import solve, thinned
 from letplan.solvers.fast.weight_limits import WeightLimits
+from letplan.solvers.judging import rank_of
 from letplan.solvers.run import Run
 from letplan.solvers.start import equal_weights
 

@@ -54,7 +54,7 @@ class Hold:
 
 
 def hold_plan(case: Case, spec: ResolvedSpec, weights: Floats, slack_gy: float, workers: Workers) -> Hold:
-    metrics, maps = score_plan(replace(case, scenarios={}), spec, None, weights[None], workers=workers)
+    metrics, maps, _ = score_plan(case, spec.nominal, None, weights[None], workers=workers)
     values, count = metrics["terms"], len(spec.objectives)
     on_dose, on_let = sum(values[:count]), sum(values[count:])
     if on_let <= 0:

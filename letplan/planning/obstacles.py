@@ -10,7 +10,8 @@ from letplan.model.arrays import Floats
 from letplan.model.resolved_spec import NORMALIZATION, Goal, ResolvedSpec
 from letplan.objective.goals import goal_label
 from letplan.objective.problem import Problem
-from letplan.planning.priorities import CEILING, missed_goals
+from letplan.planning.priorities import CEILING
+from letplan.solvers.judging import missed_goals
 
 Prices: TypeAlias = Sequence[tuple[Goal, float]]
 _LEAST_PRICE = 0.02  # as a share of the missed goal's: easing a cheaper limit would hardly help it

@@ -3,17 +3,13 @@
 Each priority in turn is approached under those before it. What it misses is then eased to what it reached.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
-
-import numpy as np
 
 from letplan.model.arrays import Floats
 from letplan.model.resolved_spec import Goal, ResolvedSpec
-from letplan.objective.goals import excess, goal_metric
-from letplan.objective.operator import Readings
 from letplan.objective.problem import Problem
-from letplan.solvers.normalization import normalize
+from letplan.solvers.judging import missed_goals
 
 # Times the highest dose that the spec asks for: goals may take no voxel past the first, and those that are
 # missed none past the second. Else a plan of hundreds of Gy can be what comes nearest.
@@ -21,25 +17,6 @@ CEILING_OF_ALL, CEILING_OF_MISSED = 1.5, 1.25
 _MOST_ASKED = 1.3  # times a target's dose: a goal's minimum above that does not raise the ceiling
 _ROOM = 1e-3  # left beyond what a missed goal reached, so that later ones can move the plan at all
 CEILING = "the whole body"
-
-
-def goal_values(problem: Problem, weights: Floats, goals: Sequence[Goal]) -> list[float]:
-    """Of the plan as it will be delivered."""
-    delivered = weights if problem.spec.normalize is None else normalize(problem, weights)[0]
-    readings, values = Readings(problem.operator.forward(delivered)), []
-    for goal in goals:
-        samplers = problem.samplers(goal)
-        each = [goal_metric(goal, readings.reported(sampler)) for sampler in samplers]
-        worst = max(each, key=lambda value: excess(goal, value))
-        values.append(worst if problem.spec.robust_mode == "worst" else float(np.mean(each)))
-    return values
-
-
-def missed_goals(problem: Problem, weights: Floats, goals: Sequence[Goal]) -> dict[Goal, float]:
-    """Each limit that is missed, as a goal of its own, with the value that the plan has."""
-    sides = [side for goal in goals for side in goal.sides]
-    values = zip(sides, goal_values(problem, weights, sides) if sides else (), strict=True)
-    return {side: value for side, value in values if excess(side, value, side.tolerance) > 0}
 
 
 def with_ceiling(spec: ResolvedSpec, factor: float, priority: int) -> ResolvedSpec:

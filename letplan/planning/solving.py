@@ -17,10 +17,10 @@ from letplan.planning.priorities import (
     CEILING_OF_ALL,
     CEILING_OF_MISSED,
     in_order_of_priority,
-    missed_goals,
     with_ceiling,
 )
 from letplan.planning.spot_choice import choose_spots
+from letplan.solvers.judging import missed_goals
 from letplan.solvers.methods import METHODS
 from letplan.solvers.normalization import check_usable
 from letplan.solvers.run import Run

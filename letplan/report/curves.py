@@ -58,7 +58,7 @@ def histogram_curves(report: PlanReport, monitor: Monitor) -> list[Curve]:
 
 def _with_bands(entry: Entry, curves: list[Curve]) -> list[Curve]:
     """A curve gets a band only if every scenario has all the rows of its structure."""
-    if set(entry.case.scenarios) != set(entry.plan.metrics["scenarios"]):
+    if set(entry.spec.scenarios) != set(entry.plan.metrics["scenarios"]):
         raise _other_scenarios(entry)
     spans = {curve: _Span(curve) for curve in curves}
     for scenario, maps in scenario_maps(entry.case, entry.spec, entry.plan.weights):

@@ -14,6 +14,7 @@ from letplan.model.arrays import Floats, Ints, Mask
 from letplan.model.case import Case
 from letplan.model.plan import Plan
 from letplan.model.resolved_spec import ResolvedSpec
+from letplan.model.scenarios import Errors
 from letplan.report.displays import MAPS, typeset
 from letplan.report.style import CT_WINDOW_HU, Line
 from letplan.solvers.methods import METHODS, Method
@@ -97,7 +98,12 @@ class Entry:
 
 def entry_of(label: str, line: Line, plan: Plan, case: Case) -> Entry:
     if is_unprescribed(plan.spec):
-        spec = unprescribed_spec(case, plan.spec["prescription"]["fractions"], float(plan.maps["dose"].max()))
+        spec = unprescribed_spec(
+            case,
+            plan.spec["prescription"]["fractions"],
+            float(plan.maps["dose"].max()),
+            Errors.of(**plan.spec.get("robust", {"setup_mm": 0, "range_percent": 0})),
+        )
     else:
         spec = resolve(load_spec(plan.spec), case)
     if "hot_spot" not in plan.metrics:

@@ -16,7 +16,7 @@ class Method:
     # a spot, not yet normalised. It is imported when asked for: SciPy's optimisers are slow to load.
     solver: str
     enforces_goals: bool = False
-    worst_case: bool = False  # `robust.mode: worst`
+    worst_case: bool = False  # `robust.mode: worst` and `voxelwise`
     limits_delivery: bool = False  # `delivery.max_layers` and `delivery.max_beams`
     own_stop: bool = False  # it runs until it converges, not for a set number of iterations
     dose_only_twin: str | None = None  # set for a method that adds `let_objectives`

@@ -35,6 +35,14 @@ def check_usable(problem: Problem, weights: Floats) -> None:
         raise RunError("The plan gives the target no dose. Check that a term asks for dose there.")
 
 
+def plain_factor(spec: ResolvedSpec, target_gy: Floats) -> float:
+    """What normalises this dose of the target, whatever the limits on a spot. It may be infinite."""
+    if spec.normalize is None:
+        return 1.0
+    reached_gy = dose_at_volume(target_gy, spec.normalize)
+    return spec.prescription_gy / reached_gy if reached_gy > 0 else np.inf
+
+
 def normalize(problem: Problem, weights: Floats) -> tuple[Floats, float]:
     """Weights that put the target's Dp a hair under the prescription, and the factor on them.
 
@@ -43,19 +51,19 @@ def normalize(problem: Problem, weights: Floats) -> tuple[Floats, float]:
     Scaling up leaves the heaviest at the maximum, and the factor makes up for those too.
     """
     spec, g = problem.spec, problem.min_weights
+    if spec.normalize is None:
+        return weights, 1.0
     most = np.maximum(g, _UNDER**2 * problem.max_weights)
-    assert spec.normalize is not None
     share, aim_gy = spec.normalize, _UNDER * spec.prescription_gy
 
     def level_gy(x: Floats) -> float:
         return dose_at_volume(target_dose(problem, x), share)
 
-    reached_gy = level_gy(weights)
-    if reached_gy <= 0:
+    factor = _UNDER * plain_factor(spec, target_dose(problem, weights))
+    if np.isinf(factor):
         raise _cannot_normalize(
             spec, "part of it gets no dose. Add spots that reach it, lower min_spot_protons"
         )
-    factor = aim_gy / reached_gy
     if _deliverable(factor * weights, g, most):
         return factor * weights, factor
 
@@ -110,7 +118,7 @@ def normalize_exactly(
     rows = np.stack([near, weights])
     channels = exact_channels(case, case.influence, spec, rows, workers)
     target_gy = spec.rbe * channels["d"][0, spec.structures[spec.target]]
-    last = spec.prescription_gy / dose_at_volume(target_gy, spec.normalize)
+    last = plain_factor(spec, target_gy)
     if not _deliverable(last * near, problem.min_weights, problem.max_weights):
         if abs(last - 1) > TOLERANCE:
             raise _cannot_normalize(spec, "the limits on a spot's weight do not allow it. Loosen them")

@@ -4,10 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from letplan.dose.on_demand import lacking_parts, scenarios_of
 from letplan.model.arguments import argument
 from letplan.model.arrays import Floats
 from letplan.model.case import Case
 from letplan.model.resolved_spec import Goal, ResolvedSpec, SolverSettings, Term
+from letplan.model.scenarios import Errors
 from letplan.objective.terms import share_from_coldest
 from letplan.spec.goal_metric import parse_metric
 from letplan.spec.items import GoalSpec, TermSpec
@@ -31,6 +33,8 @@ class _Resolver:
         self.spec, self.case, self.places = spec, case, spec.places
         self.regions = Regions(spec, case)
         self.notices = self.regions.notices
+        self.errors = spec.robust.errors if spec.robust else None
+        self.scenarios = scenarios_of(case, self.errors)
         self._skipped: dict[str, tuple[int, list[str]]] = {}
         self.prescription_gy = spec.prescription.dose
         others_gy = [parse_dose(dose, self.prescription_gy) for dose in spec.prescription.others.values()]
@@ -77,7 +81,9 @@ class _Resolver:
             rbe_model=spec.rbe_model.name if spec.rbe_model else None,
             alpha_beta_gy=alpha_beta_gy,
             robust_mode=spec.robust.mode if spec.robust and robust else None,
-            scenario_weights=scenario_weights(spec, self.case) if robust else None,
+            errors=self.errors or Errors(),
+            scenarios=self.scenarios,
+            scenario_weights=scenario_weights(spec, self.scenarios, self.case.label) if robust else None,
             solver=SolverSettings(**spec.solver.model_dump()),
             ring=next((region.name for region in by_preference if self._rings_target(region)), None),
             oar=oar.name if oar else None,
@@ -104,19 +110,27 @@ class _Resolver:
         )
 
     def _is_robust(self) -> bool:
-        if self.spec.robust is None:
+        if self.errors is not None:
+            self.notices += self.errors.notices()
+        if self.spec.robust is None or self.spec.robust.mode is None:
             return False
-        if not self.case.scenarios:
+        if not self.scenarios and self.errors is not None:
+            self.notices.append("Both errors are 0, so robust terms and goals are on the nominal dose alone.")
+            return False
+        if not self.scenarios:
+            computed = "Add setup_mm: 3 and range_percent: 3.5 under robust, or store"
             raise self.places.error(
                 ("robust",),
-                f"the spec is robust, but {self.case.label} has no error scenarios. Make them with "
+                f"the spec is robust, but {self.case.label} has no error scenarios. "
+                f"{'Make' if lacking_parts(self.case) else computed} them with "
                 "`letplan build PATIENT --gantry ANGLES --setup-mm 3 --range-percent 3.5 -o CASE` or "
                 "`letplan phantom SITE --setup-mm 3 --range-percent 3.5 -o CASE`.",
             )
         marked = any(item.robust for _, item in self.spec.items())
         if not marked:
+            place = self.places.of("robust", "mode") if self.errors else self.places.of("robust")
             self.notices.append(
-                f"{self.places.of('robust')} has no effect, and the plan is not robust: "
+                f"{place} has no effect, and the plan is not robust: "
                 "no term or goal is marked `robust: true`."
             )
         return marked
@@ -136,7 +150,7 @@ class _Resolver:
                 raise
             self._note_skipped(keys, missing.reason)
             return None
-        for name, scenario in self.case.scenarios.items() if item.robust else ():
+        for name, scenario in self.scenarios.items() if item.robust else ():
             if scenario.filled is not None and (outside := np.count_nonzero(region.mask & ~scenario.filled)):
                 raise self.places.error(
                     keys,

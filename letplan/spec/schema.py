@@ -1,12 +1,13 @@
 """What the user asks for, checked but not yet tied to a case. docs/spec.md describes each key."""
 
 from collections.abc import Iterator
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Self, get_args
 
 from pydantic import BeforeValidator, Field, PrivateAttr, field_validator, model_validator
 
 from letplan.model.limits import MAX_STRUCTURES
-from letplan.model.resolved_spec import SolverSettings
+from letplan.model.resolved_spec import RobustMode, SolverSettings
+from letplan.model.scenarios import MAX_RANGE_PERCENT, MAX_SETUP_MM, Errors
 from letplan.objective.quantities import QUANTITIES
 from letplan.objective.quantities.rbe_dose import RBE_MODELS
 from letplan.solvers.methods import METHODS
@@ -88,9 +89,41 @@ class RbeModel(Section):
     )
 
 
+def _error_size(given: object, unit: str, most: float) -> float:
+    size = parse_amount(given, ("", unit), f"a number in {unit}, from 0 to {most:g}").value
+    if size > most:
+        raise ValueError(f"an error of {size:g} {unit} is too large. Give from 0 to {most:g}.")
+    return size
+
+
+def _setup_sizes(given: object) -> float | list[float]:
+    if not isinstance(given, list):
+        return _error_size(given, "mm", MAX_SETUP_MM)
+    if len(given) != 3:
+        raise ValueError("give one number, or three for x, y and z, as in [3, 3, 5].")
+    return [_error_size(size, "mm", MAX_SETUP_MM) for size in given]
+
+
 class Robust(Section):
-    mode: Annotated[Literal["expected", "worst"], choice("mode", ("expected", "worst"))]
+    mode: Annotated[RobustMode, choice("mode", get_args(RobustMode))] | None = None
+    setup_mm: Annotated[float | list[float], BeforeValidator(_setup_sizes)] | None = None
+    range_percent: (
+        Annotated[float, BeforeValidator(lambda given: _error_size(given, PERCENT, MAX_RANGE_PERCENT))] | None
+    ) = None
     weights: dict[Name, Positive] | None = None  # of the scenarios by name, in the mean of robust terms
+
+    @property
+    def errors(self) -> Errors | None:
+        """None leaves it to the scenarios that the case stores."""
+        if self.setup_mm is None and self.range_percent is None:
+            return None
+        return Errors.of(self.setup_mm, self.range_percent)
+
+    @model_validator(mode="after")
+    def _asks_for_something(self) -> Self:
+        if self.mode is None and self.errors is None:
+            raise ValueError("this needs a mode, or errors to judge under: setup_mm and range_percent.")
+        return self
 
 
 class DeliveryLimits(Section):
@@ -200,10 +233,10 @@ class Spec(Section):
                     *keys,
                     "quantity",
                 )
-            if item.robust and self.robust is None:
+            if item.robust and not (self.robust and self.robust.mode):
                 raise Misfit(
                     "this is marked robust, but the spec has no robust.mode. "
-                    "Add robust: {mode: worst} or robust: {mode: expected}.",
+                    "Add robust: {mode: voxelwise}, or the mode worst or expected.",
                     *keys,
                     "robust",
                 )

@@ -2,13 +2,13 @@
 
 import shutil
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 
 import numpy as np
 
 from letplan.dose.engines import Engine
-from letplan.dose.scenarios import NOMINAL, Uncertainty, check_between
+from letplan.dose.on_demand import nominal_influence
 from letplan.formats.native.case_file import read_case, write_case
 from letplan.model.arguments import argument
 from letplan.model.arrays import Mask
@@ -18,6 +18,7 @@ from letplan.model.limits import check_size
 from letplan.model.machine import HuTable
 from letplan.model.matrix import Influence, Streamed
 from letplan.model.monitor import Monitor
+from letplan.model.scenarios import NOMINAL, Uncertainty, check_between
 from letplan.patient.masks import within_mm
 
 RING_MM = 10.0
@@ -39,7 +40,8 @@ def _check_room(output: Path, n_bytes: float) -> None:
     if n_bytes > free_bytes:
         raise InputError(
             f"{output} would take over {n_bytes / 1e9:,.1f} GB, and its disk has {free_bytes / 1e9:,.1f} GB "
-            f"free. Use a larger {argument('grid_mm')} or {argument('spot_mm')}, or fewer beams."
+            f"free. Use {argument('no_matrices', True)}, a larger {argument('grid_mm')} or "
+            f"{argument('spot_mm')}, or fewer beams."
         )
 
 
@@ -89,10 +91,9 @@ class Assembly:
                 self.monitor.stage(f"Computing scenario {scenario.name} ({number} of {len(scenarios)})")
                 yield scenario.name, Streamed(engine.influence(beams, spots, scenario, rows), rows)
 
-        if 0 < (percent := self.uncertainty.range_percent) < 0.2:
-            self.monitor.notice(f"The range error is only {percent:g}%. For 3.5%, give 3.5.")
+        for notice in self.uncertainty.errors.notices():
+            self.monitor.notice(notice)
         check_size(str(output), spots=n_spots)
-        _check_room(output, n_spots * _LEAST_SPOT_CC / patient.grid.voxel_cc * _ENTRY_BYTES)
         case = Case(
             name=patient.name,
             grid=patient.grid,
@@ -106,6 +107,12 @@ class Assembly:
             hu_table=self.hu_table,
             stopping_powers=engine.stopping_powers,
         )
+        if self.uncertainty.no_matrices:
+            assert engine.machine is not None
+            engine.machine.check_energies(spots.energy_mev)
+            write_case(replace(case, influence=nominal_influence(case)), output, force=force)
+            return read_case(output)
+        _check_room(output, n_spots * _LEAST_SPOT_CC / patient.grid.voxel_cc * _ENTRY_BYTES)
         self.monitor.stage(f"Computing dose and LET of {n_spots:,} spots into {output}")
         nominal = Streamed(engine.influence(beams, spots, NOMINAL, None))
         write_case(case, output, force=force, nominal=nominal, more_scenarios=error_scenarios())

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING
 
 from letplan.dose.engines import EngineOptions, engine_name, load_engine
 from letplan.dose.geometry import aim_beams, beam_angles, cut_faces_notices
-from letplan.dose.scenarios import Uncertainty, check_between
 from letplan.formats.patient_file import check_patient_file, names_tg119, read_patient_file, read_tg119
 from letplan.model.arguments import argument
 from letplan.model.case import Case, Patient
@@ -14,6 +13,7 @@ from letplan.model.errors import InputError
 from letplan.model.limits import check_size
 from letplan.model.machine import Machine
 from letplan.model.monitor import Monitor
+from letplan.model.scenarios import Errors, SetupMm, Uncertainty, check_between
 from letplan.patient.masks import union_of
 from letplan.patient.resample import dose_grid, resample
 from letplan.patient.targets import target_names, with_roles
@@ -47,10 +47,11 @@ def build(
     engine: str = "pencil",
     spot_mm: float = 5.0,
     grid_mm: float = 3.0,
-    setup_mm: float = 0.0,
+    setup_mm: SetupMm = 0.0,
     range_percent: float = 0.0,
     combined: bool = False,
     all_rows: bool = False,
+    no_matrices: bool = False,
     threads: int | None = None,
     force: bool = False,
     monitor: Monitor | None = None,
@@ -59,12 +60,13 @@ def build(
 
     `patient` is a DICOM folder, a pyRadPlan .npz, a matRad .mat, or the name tg119. The beams are new ones at
     `gantry_deg`, or those of the RT Ion Plan `plan` with its spots, to which `add_spots` adds further ones.
+    With `no_matrices` the case stores none, and the errors only widen the placing of the spots.
     """
     monitor, source, engine = monitor or Monitor(), Path(patient), engine_name(engine)
-    _check_choices(engine, gantry_deg, couch_deg, plan, add_spots, machine, range_shifter_mm)
+    _check_choices(engine, gantry_deg, couch_deg, plan, add_spots, machine, range_shifter_mm, no_matrices)
     angles = None if gantry_deg is None else beam_angles(gantry_deg, couch_deg)
     check_spacings(spot_mm, grid_mm)
-    uncertainty = Uncertainty(setup_mm, range_percent, combined, all_rows)
+    uncertainty = Uncertainty(Errors.of(setup_mm, range_percent), combined, all_rows, no_matrices)
     if not source.is_dir() and not names_tg119(source):
         check_patient_file(source)
     check_file(output, force)
@@ -104,6 +106,7 @@ def _check_choices(
     add_spots: bool,
     machine: object,
     range_shifter_mm: float | None,
+    no_matrices: bool,
 ) -> None:
     if plan is None and gantry_deg is None:
         example = argument("gantry_deg", [0, 120, 240])
@@ -124,6 +127,11 @@ def _check_choices(
                 f"{argument('engine', engine)} has only its own generic machine, with no range shifter. "
                 f"Leave out either it or {argument(name)}."
             )
+    if no_matrices and engine != "pencil":
+        raise InputError(
+            f"Only letplan's own pencil beam computes matrices when they are needed. Leave out either "
+            f"{argument('no_matrices', True)} or {argument('engine', engine)}."
+        )
     if range_shifter_mm is not None:
         check_between("range_shifter_mm", range_shifter_mm, 0, _THICKEST_SHIFTER_MM)
 

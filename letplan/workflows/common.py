@@ -13,7 +13,7 @@ from letplan.formats.native.case_file import read_case
 from letplan.formats.native.result import is_plan, read_plan, reserve
 from letplan.formats.spot_matching import stored_weights
 from letplan.formats.weights import read_weights
-from letplan.kernels.fingerprint import fingerprint
+from letplan.kernels.fingerprint import fingerprint, made_for, recipe
 from letplan.model.arguments import argument
 from letplan.model.arrays import Floats
 from letplan.model.case import Case
@@ -72,7 +72,8 @@ class GivenPlan:
             return notices(Path(self.label), case, fingerprint, spec.fractions)
         found = []
         # A recomputed plan has no matrices, so only its spots, which are matched, tie it to a case.
-        if self.stored.case is None and self.stored.case_fingerprint != fingerprint:
+        recomputed = self.stored.case is not None and self.stored.case.influence.source is None
+        if not recomputed and not made_for(self.stored, case, fingerprint):
             found.append(
                 f"Warning: {self.label} was made for another case ({self.stored.case_path or 'not a file'}) "
                 f"than {case.label}: their fingerprints differ. These figures are for {case.label}."
@@ -101,7 +102,7 @@ def open_plan(
 
 def check_own_case(plan: Plan, case: Case) -> None:
     with start_workers(None) as workers:
-        if fingerprint(case, workers) != plan.case_fingerprint:
+        if not made_for(plan, case, fingerprint(case, workers)):
             raise InputError(
                 f"{case.label} is not the case that the plan was made for: their fingerprints differ. "
                 f"Name the plan's own case with {argument('case')}, "
@@ -161,3 +162,18 @@ def heading(case: Case, spec: ResolvedSpec, method: str | None) -> dict[str, Any
         },
         "table": {"ring": spec.ring, "oar": spec.oar},
     }
+
+
+def plan_on(case: Case, fingerprint: str, **fields: Any) -> Plan:
+    """With all that it takes from its case. One that has no matrices is small, so the plan keeps it."""
+    return Plan(
+        case_path=case.path,
+        case_fingerprint=fingerprint,
+        case_recipe=recipe(case),
+        case=None if case.influence.source is None else case,
+        grid=case.grid,
+        spots=case.spots,
+        beams=case.beams,
+        protons_per_unit=case.protons_per_unit,
+        **fields,
+    )

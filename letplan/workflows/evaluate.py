@@ -14,6 +14,7 @@ from letplan.model.arguments import argument
 from letplan.model.errors import InputError
 from letplan.model.monitor import Monitor
 from letplan.model.plan import Plan
+from letplan.model.scenarios import SetupMm
 from letplan.objective.memory import scoring_bytes
 from letplan.planning.abilities import check_let
 from letplan.solvers.methods import method_name, terms_for
@@ -27,8 +28,10 @@ from letplan.workflows.common import (
     heading,
     open_case,
     open_plan,
+    plan_on,
     reserved,
 )
+from letplan.workflows.errors import check_errors, error_overrides, keeping_traces
 from letplan.workflows.prescription import resolve_with_plan
 
 
@@ -39,6 +42,8 @@ def evaluate(
     *,
     method: str | None = None,
     overrides: Sequence[str] = (),
+    setup_mm: SetupMm | None = None,
+    range_percent: float | None = None,
     protons_per_mu: str | Path | None = None,
     threads: int | None = None,
     output: str | Path | None = None,
@@ -48,7 +53,7 @@ def evaluate(
     """Score a plan, as `letplan evaluate` does. The result is written only if `output` names a folder.
 
     `config` and `method` default to those stored in the plan. A dose-only method leaves `let_objectives`
-    out of F.
+    out of F. `setup_mm` and `range_percent` are errors to judge it under, in place of the spec's.
     """
     began, monitor = time.perf_counter(), monitor or Monitor()
     case = open_case(case)
@@ -61,13 +66,14 @@ def evaluate(
         method = method_name(method)
     elif given.stored is not None:
         method = given.stored.method
-    spec = resolve_with_plan(config, overrides, case, given)
+    spec = resolve_with_plan(config, [*overrides, *error_overrides(setup_mm, range_percent)], case, given)
     check_let(case, terms_for(spec, method))
-    require_memory(scoring_bytes(case), f"Evaluating on {case.label}")
+    require_memory(scoring_bytes(case, spec), f"Evaluating on {case.label}")
+    check_errors(case, spec)
     notices = Notices(monitor)
     notices.add(*spec.notices)
 
-    with reserved(output, force), start_workers(threads) as workers:
+    with reserved(output, force), start_workers(threads) as workers, keeping_traces(case, spec):
         monitor.stage("Reading and checking the case")
         own = fingerprint(case, workers)
         notices.add(*given.notices(case, own, spec))
@@ -75,7 +81,7 @@ def evaluate(
 
         monitor.stage("Scoring the plan")
         weights = np.stack([given.weights, given.weights_optimized])
-        scores, maps = score_plan(case, spec, method, weights, workers=workers)
+        scores, maps, bands = score_plan(case, spec, method, weights, None, workers, monitor)
         notices.add(*plan_warnings(spec, scores))
         earlier = given.stored.metrics if given.stored else {}
         interrupted = given.stored is not None and given.stored.interrupted
@@ -86,20 +92,17 @@ def evaluate(
             "normalization_factor": earlier.get("normalization_factor", 1.0),
         }
         ending = {"interrupted": interrupted, "notices": notices.texts}
-        result = Plan(
+        result = plan_on(
+            case,
+            own,
             method=method,
             spec=spec.mapping,
-            case_path=case.path,
-            case_fingerprint=own,
-            grid=case.grid,
             weights=given.weights,
             weights_optimized=given.weights_optimized,
             maps=maps,
+            bands=bands,
             metrics=heading(case, spec, method) | facts | scores | ending,
             history=given.stored.history if given.stored else {},
-            spots=case.spots,
-            beams=case.beams,
-            protons_per_unit=case.protons_per_unit,
             interrupted=interrupted,
         )
         if output is not None:

@@ -7,6 +7,7 @@ from pathlib import Path
 from letplan.formats.native.result import write_result
 from letplan.model.monitor import Monitor
 from letplan.model.plan import Plan
+from letplan.model.scenarios import SetupMm
 from letplan.system.threads import start_workers
 from letplan.workflows.common import (
     CaseSource,
@@ -16,6 +17,7 @@ from letplan.workflows.common import (
     open_plan,
     reserved,
 )
+from letplan.workflows.errors import error_overrides
 from letplan.workflows.request import checked_request
 from letplan.workflows.run_request import run_request
 
@@ -29,6 +31,8 @@ def optimize(
     overrides: Sequence[str] = (),
     start: PlanSource | None = None,
     hold: str | None = None,
+    setup_mm: SetupMm | None = None,
+    range_percent: float | None = None,
     time_limit_s: float | None = None,
     threads: int | None = None,
     output: str | Path | None = None,
@@ -39,6 +43,7 @@ def optimize(
 
     `config` is a path, a packaged spec's name or a mapping; it defaults to the spec stored in `start`.
     `overrides` are KEY=VALUE changes to it. `hold`, such as "3%", is how far the doses of `start` may worsen.
+    `setup_mm` and `range_percent` are the errors to optimise and to judge under, in place of the spec's.
     """
     began, monitor = time.perf_counter(), monitor or Monitor()
     case = open_case(case)
@@ -49,7 +54,7 @@ def optimize(
         config,
         method=method,
         iterations=iterations,
-        overrides=overrides,
+        overrides=[*overrides, *error_overrides(setup_mm, range_percent)],
         start=given,
         hold=hold,
         time_limit_s=time_limit_s,

@@ -5,10 +5,10 @@ from pathlib import Path
 from letplan.dose.engines import EngineOptions
 from letplan.dose.geometry import aim_beams, beam_angles
 from letplan.dose.pencil_engine import PencilEngine
-from letplan.dose.scenarios import Uncertainty
 from letplan.model.case import Case
 from letplan.model.errors import InputError, suggest
 from letplan.model.monitor import Monitor
+from letplan.model.scenarios import Errors, SetupMm, Uncertainty
 from letplan.patient.phantoms import SITES
 from letplan.system.atomic import check_file
 from letplan.workflows.assemble import Assembly, check_spacings
@@ -20,10 +20,11 @@ def phantom(
     *,
     spot_mm: float = 5.0,
     grid_mm: float = 3.0,
-    setup_mm: float = 0.0,
+    setup_mm: SetupMm = 0.0,
     range_percent: float = 0.0,
     combined: bool = False,
     all_rows: bool = False,
+    no_matrices: bool = False,
     force: bool = False,
     monitor: Monitor | None = None,
 ) -> Case:
@@ -33,7 +34,7 @@ def phantom(
     if name not in SITES:
         raise InputError(f"There is no phantom '{site}'. {suggest(name, SITES)}")
     check_spacings(spot_mm, grid_mm)
-    uncertainty = Uncertainty(setup_mm, range_percent, combined, all_rows)
+    uncertainty = Uncertainty(Errors.of(setup_mm, range_percent), combined, all_rows, no_matrices)
     check_file(output, force)
 
     monitor.stage(f"Placing spots in the {name} phantom")

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from letplan.formats.native.result import case_of, is_plan, read_plan
-from letplan.kernels.fingerprint import fingerprint
+from letplan.kernels.fingerprint import fingerprint, made_for
 from letplan.model.arguments import argument
 from letplan.model.case import Case
 from letplan.model.errors import InputError
@@ -106,7 +106,7 @@ def _check_fingerprints(names: Sequence[str], plans: Sequence[Plan], cases: Sequ
     with start_workers() as workers:
         found = {case: fingerprint(case, workers) for case in dict.fromkeys(cases)}
     for name, plan, case in zip(names, plans, cases, strict=True):
-        if found[case] != plan.case_fingerprint:
+        if not made_for(plan, case, found[case]):
             raise InputError(
                 f"{name} was not made on {case.label}, or that case has changed since: their fingerprints "
                 f"differ. Name the plan's own case with {argument('case')}, or score the plan on this one "

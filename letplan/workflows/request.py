@@ -14,6 +14,7 @@ from letplan.solvers.methods import method_name, methods_that
 from letplan.spec.units import parse_dose
 from letplan.system.memory import require_memory
 from letplan.workflows.common import GivenPlan, SpecSource
+from letplan.workflows.errors import check_errors
 from letplan.workflows.prescription import resolve_with_plan
 
 HOLDING_METHODS = methods_that("enforces_goals", "adds_let_terms")
@@ -62,6 +63,7 @@ def checked_request(
     if start is not None and not start.weights.any():
         raise InputError(f"{start.label}: every weight is 0, so there is nothing to start from.")
     require_memory(run_bytes(case, spec), f"Optimising {case.label}")
+    check_errors(case, spec)
     return Request(spec, notices, start, None if hold is None else _hold_gy(hold, spec))
 
 

@@ -1,7 +1,6 @@
 """Runs a checked request: packing, solving, normalising and scoring."""
 
 import time
-from dataclasses import replace
 from typing import Any
 
 from letplan.analysis.checks import plan_warnings, raised_dose_warnings
@@ -25,7 +24,9 @@ from letplan.system.threads import Workers
 from letplan.workflows.common import (
     Notices,
     heading,
+    plan_on,
 )
+from letplan.workflows.errors import keeping_traces
 from letplan.workflows.request import Request
 
 
@@ -56,7 +57,7 @@ def run_request(
         hold = hold_plan(case, spec, given.weights, request.hold_gy, workers)
         spec, terms = hold.spec, hold.terms
     cache = cache or MatrixCache(case)
-    problem = cache.problem(RequiredRows(case, spec, terms, constraining_goals(spec)), workers)
+    problem = cache.problem(RequiredRows(spec, terms, constraining_goals(spec)), workers)
     fingerprint, reading_s = cache.fingerprint, cache.reading_s
     start = equal_weights(problem, case.label)
     notices.add(*unreached_targets(reached_voxels(problem), case.grid.voxel_cc))
@@ -74,7 +75,8 @@ def run_request(
 
     monitor.stage("Scoring the plan")
     del problem, cache  # frees the packed matrices, unless other runs share them, before the maps are made
-    scores, maps = score_plan(case, spec, method, weights, channels, workers)
+    with keeping_traces(case, spec):
+        scores, maps, bands = score_plan(case, spec, method, weights, channels, workers, monitor)
     explain_misses(scores["goals"], spec.goals, obstacles)
     interrupted = run.interrupted or monitor.should_stop()
     if interrupted:
@@ -97,8 +99,9 @@ def run_request(
         if hold:
             earlier = hold.earlier
         else:
-            nominal = replace(case, scenarios={})
-            earlier = score_plan(nominal, spec, method, given.weights[None], workers=workers)[0]["structures"]
+            earlier = score_plan(case, spec.nominal, method, given.weights[None], workers=workers)[0][
+                "structures"
+            ]
         notices.add(*raised_dose_warnings(case, spec, earlier, scores["structures"], given.label))
     seconds = {
         "load": opening_s + reading_s,
@@ -114,20 +117,17 @@ def run_request(
         "interrupted": interrupted,
         "notices": notices.texts,
     }
-    return Plan(
+    return plan_on(
+        case,
+        fingerprint,
         method=method,
         spec=spec.mapping,
-        case_path=case.path,
-        case_fingerprint=fingerprint,
-        grid=case.grid,
         weights=weights[0],
         weights_optimized=optimized,
         maps=maps,
+        bands=bands,
         metrics=heading(case, spec, method) | run_facts | scores | ending,
         history=run.history(),
-        spots=case.spots,
-        beams=case.beams,
-        protons_per_unit=case.protons_per_unit,
         interrupted=interrupted,
     )
 

@@ -87,7 +87,7 @@ def run_trials(
     plans: dict[str, Plan] = {}
     failures: list[str] = []
     not_run: list[str] = []
-    cache = MatrixCache(case, later=[_required_rows(case, trial.request.spec) for trial in trials])
+    cache = MatrixCache(case, later=[_required_rows(trial.request.spec) for trial in trials])
     for number, trial in enumerate(trials, 1):
         if (plans or failures) and monitor.should_stop():
             not_run.append(trial.name)
@@ -133,8 +133,8 @@ def _with_raised_organs(case: Case, trial: Trial, plans: dict[str, Plan], monito
     return replace(plan, metrics={**plan.metrics, "notices": [*plan.metrics["notices"], *warnings]})
 
 
-def _required_rows(case: Case, spec: ResolvedSpec) -> RequiredRows:
-    return RequiredRows(case, spec, terms_for(spec, spec.solver.method), constraining_goals(spec))
+def _required_rows(spec: ResolvedSpec) -> RequiredRows:
+    return RequiredRows(spec, terms_for(spec, spec.solver.method), constraining_goals(spec))
 
 
 def plans_of(outcome: StudyResult, output: str | Path | None) -> dict[str, Plan]:

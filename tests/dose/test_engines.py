@@ -10,14 +10,14 @@ import pytest
 
 from letplan.dose.engines import EngineOptions, load_engine
 from letplan.dose.geometry import aim_beams, beam_angles
-from letplan.dose.scenarios import NOMINAL, Scenario, Uncertainty
 from letplan.dose.water import range_mm
 from letplan.formats.machine.machine_file import read_machine
 from letplan.model.errors import InputError
 from letplan.model.monitor import Monitor
+from letplan.model.scenarios import NOMINAL, Errors, Scenario, Uncertainty
 from tests.dose import water
 
-ERRORS = {scenario.name: scenario for scenario in Uncertainty(3, 3.5, combined=True).scenarios()}
+ERRORS = {scenario.name: scenario for scenario in Uncertainty(Errors.of(3, 3.5), combined=True).scenarios()}
 
 
 def make(kind, gantry=(0,), couch=None, scenarios=(), patient=None, spot_mm=6.0):
@@ -116,7 +116,7 @@ def test_spots_land_on_the_gantry_axes_of_iec_61217(kind):
 
 
 def test_spots_reach_further_by_the_errors(kind):
-    errors = Uncertainty(setup_mm=6, range_percent=10).scenarios()
+    errors = Uncertainty(Errors.of(6, 10)).scenarios()
     plain, robust = make(kind).spots, make(kind, scenarios=errors).spots
     for axis in ("x_mm", "y_mm"):
         assert getattr(robust, axis).max() == getattr(plain, axis).max() + 6

@@ -8,13 +8,13 @@ import pytest
 from letplan.dose import pencil
 from letplan.dose.beam_line import complete_beams
 from letplan.dose.depth_curves import STEP_MM, computed_curves, distal_80_mm
-from letplan.dose.scenarios import NOMINAL
 from letplan.dose.setup import Setup
 from letplan.model.case import Beams, Spots, StoppingPowers
 from letplan.model.errors import InputError
 from letplan.model.grid import Grid
 from letplan.model.machine import BeamData, Machine
 from letplan.model.monitor import Monitor
+from letplan.model.scenarios import NOMINAL
 from tests.dose.water import matrices
 
 GRID = Grid((71, 90, 71), (2.0, 2.0, 2.0), (-70.0, 1.0, -70.0))  # gantry 0 enters at y = 0
@@ -120,13 +120,15 @@ def test_blocks_threads_and_order_do_not_change_the_columns(monkeypatch):
     rng = np.random.default_rng(0)
     spots = Spots(np.zeros(24, int), rng.choice([80.0, 120, 140], 24), *rng.choice([-5.0, 5], (2, 24)))
     oblique, protons = setup(gantry_deg=20, couch_deg=30), rng.uniform(0, 1e6, 24)
-    whole = matrices(pencil.influence(oblique, spots, NOMINAL, Monitor()), GRID)
+    whole = matrices(pencil.Pencil(oblique, spots).columns(NOMINAL, None, Monitor()), GRID)
     assert whole.dose.has_canonical_format and whole.dose.data.min() > 0
     dose, let_dose = next(pencil.beam_doses(oblique, spots, protons, Monitor()))
     for total, matrix in ((dose, whole.dose), (let_dose, whole.let_dose)):
         np.testing.assert_allclose(total.ravel(), matrix @ protons / 1e6, atol=1e-5 * total.max())
     monkeypatch.setattr(pencil, "_BLOCK_ENTRIES", 1000)  # too few for one spot
-    parts = matrices(pencil.influence(replace(oblique, threads=3), spots, NOMINAL, Monitor()), GRID)
+    parts = matrices(
+        pencil.Pencil(replace(oblique, threads=3), spots).columns(NOMINAL, None, Monitor()), GRID
+    )
     assert abs(parts.dose - whole.dose).max() == 0
 
 

@@ -3,18 +3,22 @@ import math
 import numpy as np
 import pytest
 
-from letplan.dose.scenarios import Uncertainty
 from letplan.model.case import Patient, Structure
 from letplan.model.errors import InputError
 from letplan.model.grid import Grid
+from letplan.model.scenarios import Errors, Uncertainty
 from letplan.workflows.assemble import rows_near
 
 SHIFTS = ["x+", "x-", "y+", "y-", "z+", "z-"]
 RANGES = ["range+", "range-"]
 
 
+def uncertainty(setup_mm=0, range_percent=0, **flags):
+    return Uncertainty(Errors.of(setup_mm, range_percent), **flags)
+
+
 def names(**errors):
-    return [scenario.name for scenario in Uncertainty(**errors).scenarios()]
+    return [scenario.name for scenario in uncertainty(**errors).scenarios()]
 
 
 def test_each_error_gives_its_scenarios():
@@ -38,7 +42,7 @@ def test_each_error_gives_its_scenarios():
 )
 def test_senseless_errors_are_refused(errors, name):
     with pytest.raises(InputError, match=name):
-        Uncertainty(**errors)
+        uncertainty(**errors)
 
 
 def test_rows_are_the_ring_and_whole_organs_within_3_cm():

@@ -31,7 +31,7 @@ def recomputed(case) -> Plan:
     """A plan as `recompute` gives it with no spec. Its reference is 10% hotter, and lacks the last slice."""
     weights = np.random.default_rng(0).uniform(8, 24, case.n_spots)
     spec = unprescribed_spec(case, 30, float((30 * dense(case.influence)[0] @ weights).max()))
-    metrics, maps = score_plan(case, spec, None, weights[None])
+    metrics, maps, _ = score_plan(case, spec, None, weights[None])
     maps["reference_dose"], maps["gamma"] = 1.1 * maps["dose"], maps["dose"] / 50
     maps["reference_dose"][-1] = np.nan
     maps |= {f"beam{beam}_dose": share * maps["dose"] for beam, share in enumerate((0.25, 0.75))}

@@ -10,6 +10,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from letplan.dose.on_demand import lacking_parts, nominal_influence
 from letplan.formats.arrays.hdf5 import Node, decode, open_file, reading
 from letplan.formats.arrays.hdf5_slices import SourceFile
 from letplan.formats.native.case_anatomy import (
@@ -33,6 +34,7 @@ from letplan.system.writeback import written_back
 
 FORMAT = "letplan-case"
 VERSION = 1
+_COMPUTED = "computed"  # the attribute `matrices` of a case that stores none
 
 
 def read_case(path: str | Path) -> Case:
@@ -51,6 +53,10 @@ def _read(source: Path, path: Path) -> Case:
 def _read_root(root: Node, source: SourceFile, path: Path) -> Case:
     root.check_format(FORMAT, VERSION, "`letplan import` and `letplan build` make a case from other files.")
     grid = read_grid(root.child("grid"))
+    if _is_computed(root):
+        return read_description(
+            root, grid, Influence.empty(grid.n_voxels, root.child("spots/beam").length()), path
+        )
     influence = read_influence(root, source, grid)
     case = read_description(root, grid, influence, path)
     if "scenarios" not in root:
@@ -58,11 +64,15 @@ def _read_root(root: Node, source: SourceFile, path: Path) -> Case:
     return replace(case, scenarios=_read_scenarios(root.group("scenarios"), source, grid, influence))
 
 
+def _is_computed(node: Node) -> bool:
+    return "A" not in node and node.text("matrices", "") == _COMPUTED
+
+
 def read_description(node: Node, grid: Grid, influence: Influence, path: Path) -> Case:
     """The case of these matrices, with all else that `node` holds but error scenarios."""
     beams = read_beams(node.group("beams")) if "beams" in node else None
     has_unit = "protons_per_unit" in node.item.attrs
-    return Case(
+    case = Case(
         name=node.text("name", "") or path.stem,
         grid=grid,
         influence=influence,
@@ -79,6 +89,13 @@ def read_description(node: Node, grid: Grid, influence: Influence, path: Path) -
         if "stopping_powers" in node
         else None,
     )
+    if not _is_computed(node):
+        return case
+    if lacking := lacking_parts(case):
+        raise node.fail(
+            f"has no matrices, and no {' or '.join(lacking)} to compute them from. Build it again."
+        )
+    return replace(case, influence=nominal_influence(case))
 
 
 def _read_stopping_powers(node: Node) -> StoppingPowers:
@@ -132,14 +149,15 @@ def write_case(
 
     `nominal` takes the place of the case's own matrices. `more_scenarios` may make its items one at a time.
     """
-    path, shape = Path(path), case.influence.dose.shape
+    path, shape, computed = Path(path), case.influence.dose.shape, case.influence.source is not None
     check_size(str(path), voxels=case.grid.n_voxels, spots=case.n_spots, structures=len(case.structures))
     with atomic_file(path, force) as temporary:
         # With no chunk cache, blocks go to the file as they are, and are not copied first.
         with h5py.File(temporary, "w", rdcc_nbytes=0) as file, written_back(temporary):
-            write_description(file, case)
+            write_description(file, case, compress_masks=computed)
             file.attrs.update(format=FORMAT, version=VERSION)
-            _write_matrices(file, nominal or case.influence, shape)
+            if not computed:
+                _write_matrices(file, nominal or case.influence, shape)
             for name, scenario in itertools.chain(case.scenarios.items(), more_scenarios):
                 _write_matrices(_scenario_group(file, name), scenario, shape)
                 del scenario  # or it would stay in memory while the next one is made
@@ -160,6 +178,8 @@ def _key(group: h5py.Group, name: str) -> str:
 def write_description(group: h5py.Group, case: Case, *, compress_masks: bool = False) -> None:
     """All of the case but its matrices."""
     group.attrs.update(name=case.name, protons_per_unit=case.protons_per_unit)
+    if case.influence.source is not None:
+        group.attrs["matrices"] = _COMPUTED
     if case.provenance:
         group.attrs["letplan_provenance"] = json.dumps(dict(case.provenance))
     group.create_group("grid").attrs.update(vars(case.grid))

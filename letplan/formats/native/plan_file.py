@@ -20,7 +20,7 @@ from letplan.model.arrays import Floats
 from letplan.model.grid import Grid
 from letplan.model.limits import check_size
 from letplan.model.matrix import Influence
-from letplan.model.plan import Plan
+from letplan.model.plan import Bands, Plan
 from letplan.solvers.methods import METHODS
 from letplan.system.memory import require_memory
 
@@ -39,6 +39,7 @@ def plan_bytes(plan: Plan, folder: Path) -> memoryview:
             spec=json_text(plan.spec),
             metrics=json_text(plan.metrics),
             case_fingerprint=plan.case_fingerprint,
+            case_recipe=plan.case_recipe,
             program_version=plan.program_version,
             protons_per_unit=plan.protons_per_unit,
             interrupted=plan.interrupted,
@@ -55,6 +56,9 @@ def plan_bytes(plan: Plan, folder: Path) -> memoryview:
         history = file.create_group("history")
         for name, values in plan.history.items():
             history[name] = np.asarray(values, dtype=np.float64)
+        for number, (names, band) in enumerate(plan.bands.items()):
+            file[f"bands/{number}"] = band
+            file[f"bands/{number}"].attrs.update(quantity=names[0], structure=json.dumps(names[1]))
         if plan.spots is not None:
             file.create_group("spots").update(asdict(plan.spots))
         if plan.beams is not None:
@@ -101,7 +105,14 @@ def _read(root: Node, path: Path) -> Plan:
         program_version=root.text("program_version"),
         beams=read_beams(root.group("beams")) if "beams" in root else None,
         case=case,
+        bands=_bands(root.group("bands")) if "bands" in root else {},
+        case_recipe=root.text("case_recipe", ""),
     )
+
+
+def _bands(node: Node) -> Bands:
+    bands = [node.child(key) for key in sorted(node.item, key=lambda key: (len(key), key))]
+    return {(own.text("quantity"), json.loads(own.text("structure"))): own.read() for own in bands}
 
 
 def _weights(node: Node, n_spots: int) -> Floats:

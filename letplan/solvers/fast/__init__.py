@@ -15,5 +15,4 @@ descent        working sets of spots (Massias, Gramfort and Salmon, ICML 2018), 
                  made exact to first order (Nash, Optim Methods Softw 14, 2000)
 sweeps         randomised coordinate descent with momentum (Wright, Math Program 151, 2015)
 budget         fitting into the iterations or seconds given
-ranking        choosing among finished plans
 """

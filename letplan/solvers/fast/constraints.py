@@ -5,21 +5,23 @@ the spared ones are chosen anew each round: those that are hardest to hold.
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
-from letplan.model.arrays import Floats
+from letplan.model.arrays import Floats, Mask
 from letplan.model.resolved_spec import Goal
-from letplan.objective.goals import excess, goal_metric, limited_voxels
+from letplan.objective.envelope import Envelope
+from letplan.objective.goals import limited_voxels
 from letplan.objective.operator import Readings, Sampler
-from letplan.objective.problem import Problem
+from letplan.objective.problem import V_MARGIN, Problem
 from letplan.objective.squares import PooledSquare, VoxelSquares
 from letplan.objective.sum_of_squares import Piece
 
 _INSIDE = 2e-4  # aim this share inside a limit, so that float32 and the last scaling cannot cross it
-_INSIDE_V = 1e-3  # a V jumps by a whole voxel, so it has no tolerance to spare
 _NORMALIZATION_GAP = 3e-4  # between its two sides, which would else pull at the same voxel
 _FIRST_RHO = 1000.0  # times F over the target's voxels: a few times the curvature of its usual terms
+_ACTIVE_SCENARIOS = 4  # about as many bind in a voxel of a voxel-wise goal
 _FIRST_POOLED_RHO = 100.0  # times F: a miss of 1% costs 0.5% of F
 _WIDTH = 0.05  # rho is large enough for the multipliers to shift a limit by no more than this share
 _SOFT = 0.1  # times rho, while the plan is too far from a minimum for the multipliers to move
@@ -28,21 +30,33 @@ _YIELDING = 0.2  # a miss of this share doubles what a goal is worth, so goals t
 
 
 class Constraint:
-    """One limit of a goal, on the mean of its metric over the samplers. Violations are shares of it."""
+    """One limit of a goal, over the scenarios of the samplers. Violations are shares of it.
 
-    def __init__(self, goal: Goal, samplers: Sequence[Sampler], n_target: int, inside: float) -> None:
-        self.goal, self._sampler, self._n_scenarios = goal, Sampler.joined(samplers), len(samplers)
+    It is on the mean of the goal's metric, or if the goal is voxel-wise on each scenario of each voxel.
+    """
+
+    def __init__(self, problem: Problem, goal: Goal, samplers: Sequence[Sampler], inside: float) -> None:
+        self.goal, self.miss = goal, partial(problem.miss, goal, samplers=samplers)
+        self._judge = partial(problem.judge, goal, samplers=samplers)
         self._side = side = 1 if goal.maximum is not None else -1
+        self._pooled, voxelwise = goal.kind == "mean", problem.is_voxelwise(goal)
+        self._sampler = (
+            Envelope.of(samplers, side) if self._pooled and voxelwise else Sampler.joined(samplers)
+        )
         # Each scenario has its own Dp. A mean or a V is one of all their voxels together.
-        self._groups = len(samplers) if goal.kind == "D" else 1
-        count, self._pooled = len(self._sampler.voxels) // self._groups, goal.kind == "mean"
-        limit, limited = limited_voxels(goal, count)
-        self._n_spared = count - limited
-        self._limit = limit
+        self._groups = len(samplers) if goal.kind == "D" and not voxelwise else 1
+        self._together = len(samplers) if voxelwise else 1  # the scenarios in which a voxel is spared at once
+        count, whole = len(self._sampler.voxels) // self._groups, len(problem.spec.structures[goal.structure])
+        whole *= len(samplers) // (self._groups * self._together)
+        limit, limited = limited_voxels(goal, whole)
+        self._n_spared = min(whole - limited, count // self._together)
         # Misses are shares of the first. The penalty's are of the second, which a far-off start enlarges.
-        self._size = self._unit = max(limit, 0.05 * self._sampler.scale)
+        self._size = self._unit = problem.miss_unit(goal)
         self._reference = limit * (1 - side * inside)
-        self._first_rho = _FIRST_POOLED_RHO if self._pooled else _FIRST_RHO / n_target / len(samplers)
+        active = min(len(samplers), _ACTIVE_SCENARIOS) if voxelwise else len(samplers)
+        self._first_rho = (
+            _FIRST_POOLED_RHO if self._pooled else _FIRST_RHO / len(problem.target.voxels) / active
+        )
         self._multipliers = np.zeros((self._groups, 1 if self._pooled else count))
         self._counted = np.ones(self._multipliers.shape, dtype=bool)
         self._slack: Floats = np.zeros((self._groups, 1))
@@ -84,17 +98,6 @@ class Constraint:
         weights = weight * self._counted.ravel() if self._n_spared else weight
         return Piece(self._sampler, VoxelSquares(weights, self._reference + shift, self._side), "penalty")
 
-    def miss(self, readings: Readings) -> float:
-        """By what share the goal is missed, as the evaluator will see it. 0 if it is met."""
-        values = readings.reported(self._sampler)
-        value = np.mean([goal_metric(self.goal, own) for own in values.reshape(self._n_scenarios, -1)])
-        if excess(self.goal, float(value), 1e-7) <= 0:
-            return 0.0
-        if self.goal.kind != "V":
-            return self._side * (float(value) - self._limit) / self._size
-        last = np.partition(-self._side * values, self._n_spared)[self._n_spared]
-        return max(0.0, (-last - self._side * self._limit) / self._size) + _INSIDE_V
-
     def update(
         self, readings: Readings, size: float, worth: float, stiffness: float, converged: bool
     ) -> None:
@@ -103,10 +106,12 @@ class Constraint:
         `size` is that of F, `worth` the most that the multipliers may add up to, and `stiffness` a factor
         on rho. Multipliers move only after a round that has nearly `converged`, or they would overshoot.
         """
+        if isinstance(self._sampler, Envelope):
+            self._sampler = self._sampler.softened(readings.doses)
         q = readings.values(self._sampler)
         if self._pooled:
-            # A goal is judged on LET that is 0 under the dose floor, and steps follow one that is continuous.
-            smooth, q = float(q.mean()), readings.reported(self._sampler).mean(keepdims=True)
+            # Steps follow a smooth stand-in: LET that does not drop to 0 under the floor, a soft maximum.
+            smooth, q = float(q.mean()), np.array([self._judge(readings).value])
             self._offset = smooth - float(q[0])
         if not self._rho and self._side > 0 and self.goal.priority:
             self._unit = max(self._size, self._size * (1 + self.miss(readings)) / 2)
@@ -114,9 +119,7 @@ class Constraint:
         shifted = ((q - self._reference) * (self._side / self._unit)).reshape(self._groups, -1)
         shifted += self._multipliers / self._rho
         if self._n_spared:
-            self._counted[:] = True
-            hardest = np.argpartition(-shifted, self._n_spared - 1, axis=1)[:, : self._n_spared]
-            np.put_along_axis(self._counted, hardest, False, axis=1)
+            self._counted = ~self._spared(shifted)
             shifted[~self._counted] = -np.inf
         self._slack = _slack(shifted, worth / self._rho)
         multipliers = self._rho * np.maximum(0, shifted - self._slack)
@@ -125,6 +128,15 @@ class Constraint:
         typical = float(np.vdot(self._multipliers, self._multipliers)) / (self.price or 1.0)
         wanted = stiffness * max(self._first_rho * size, typical / _WIDTH)
         self._rho = min(wanted, _MOST_GROWTH * self._rho) if converged or self.price else wanted * _SOFT
+
+    def _spared(self, shifted: Floats) -> Mask:
+        """The voxels that are hardest to hold."""
+        by_scenario = shifted.reshape(self._groups, self._together, -1)
+        hardness = np.minimum(by_scenario.max(axis=1), 0) + np.maximum(by_scenario, 0).sum(axis=1)
+        spared = np.zeros(hardness.shape, dtype=bool)
+        hardest = np.argpartition(-hardness, self._n_spared - 1, axis=1)[:, : self._n_spared]
+        np.put_along_axis(spared, hardest, True, axis=1)
+        return np.tile(spared, self._together)
 
 
 def _slack(shifted: Floats, worth: float) -> Floats:
@@ -159,13 +171,13 @@ def constraints_of(problem: Problem) -> list[Constraint]:
     for goal in problem.spec.enforced_goals:
         samplers = problem.samplers(goal)
         groups = [[sampler] for sampler in samplers] if problem.spec.robust_mode == "worst" else [samplers]
-        inside, n_target = _INSIDE_V if goal.kind == "V" else _INSIDE, len(problem.target.voxels)
-        constraints += [Constraint(side, group, n_target, inside) for side in goal.sides for group in groups]
+        inside = V_MARGIN if goal.kind == "V" else _INSIDE
+        constraints += [Constraint(problem, side, group, inside) for side in goal.sides for group in groups]
     return constraints
 
 
 def normalization_constraints(problem: Problem) -> list[Constraint]:
     """The target's Dp is at least, and at most, the prescription."""
-    goal, target = problem.spec.normalization, problem.target
+    goal = problem.spec.normalization
     sides = zip(goal.sides, (-_NORMALIZATION_GAP, 0.0), strict=True) if goal else ()
-    return [Constraint(side, [target], len(target.voxels), inside) for side, inside in sides]
+    return [Constraint(problem, side, [problem.target], inside) for side, inside in sides]

@@ -10,9 +10,9 @@ from letplan.objective.operator import Readings
 from letplan.objective.problem import Problem
 from letplan.objective.squares import PooledSquare
 from letplan.objective.sum_of_squares import Evaluation, SumOfSquares
-from letplan.objective.terms import dose_at_volume
 from letplan.solvers.fast.constraints import Constraint, constraints_of, normalization_constraints
 from letplan.solvers.fast.worst_case import SoftMaximum
+from letplan.solvers.normalization import plain_factor
 
 # On rho. A soft penalty lets the plan move and a goal change the voxels that it spares; a stiff one meets it.
 _WARM_STIFFNESS, _STIFFENING, _MOST_STIFFNESS = 4.0, 2.5, 1000.0
@@ -22,6 +22,7 @@ _FIRST_WORTH, _WORTH = 10.0, 300.0
 _FIRST_PRECEDENCE, _PRECEDENCE = 10.0, 100.0  # times as much, for a goal that comes before others
 _KEEPING_UP = 0.05  # a round that falls by more has not yet followed the last stiffening
 _WAITING = 0.03  # an overshoot of the multipliers makes a goal give way by about this share at most
+_MOST_SCALE = 1e3  # of a plan that leaves part of the target with no dose
 GOAL_TOLERANCE = 5e-4  # half of the 0.1% to which goals are promised
 
 
@@ -31,6 +32,7 @@ class AugmentedLagrangian:
     def __init__(self, problem: Problem, warm: bool) -> None:
         self._problem, spec = problem, problem.spec
         self._worst = SoftMaximum(problem.n_scenarios) if spec.robust_mode == "worst" else None
+        self._envelopes = problem.envelopes
         self._stiffness = _WARM_STIFFNESS if warm else 1.0
         self.goals = constraints_of(problem)
         self.constraints = self.goals + normalization_constraints(problem)
@@ -42,7 +44,8 @@ class AugmentedLagrangian:
 
     def update(self, readings: Readings, converged: bool) -> SumOfSquares:
         """L for the round that starts at this plan."""
-        function = self._problem.squares_at(readings)
+        self._envelopes = {term: own.softened(readings.doses) for term, own in self._envelopes.items()}
+        function = self._problem.squares_at(readings, self._envelopes)
         evaluation = Evaluation(function, readings)
         self.size = max(evaluation.value, self._least_size)
         self._lowest_size = min(self._lowest_size, self.size)
@@ -72,20 +75,12 @@ class AugmentedLagrangian:
             factor = 1 / _STIFFENING if self.shortfall(readings) > GOAL_TOLERANCE else 1.0
         self._stiffness = float(np.clip(factor * self._stiffness, 1.0, _MOST_STIFFNESS))
 
-    def scale(self, readings: Readings) -> float:
-        """The factor that would normalise the plan."""
-        spec = self._problem.spec
-        if spec.normalize is None:
-            return 1.0
-        dp_gy = dose_at_volume(readings.values(self._problem.target), spec.normalize)
-        return spec.prescription_gy / max(dp_gy, 1e-3 * spec.prescription_gy)
-
     def shortfall(self, readings: Readings, waiting: float = _WAITING) -> float:
         """The largest share by which the normalised plan misses a limit, beyond what that has given way.
 
         A goal that precedes others and gives way by less than `waiting` is taken to wait for them to yield.
         """
-        scale = self.scale(readings)
+        scale = min(plain_factor(self._problem.spec, readings.values(self._problem.target)), _MOST_SCALE)
         scaled = readings if scale == 1 else Readings(np.float32(scale) * readings.doses)
         misses = [abs(scale - 1)]
         for own in self.goals:

@@ -14,8 +14,8 @@ from letplan.objective.problem import Problem
 from letplan.solvers.fast.budget import Budget
 from letplan.solvers.fast.descent import Descent
 from letplan.solvers.fast.lagrangian import GOAL_TOLERANCE
-from letplan.solvers.fast.ranking import best_of
 from letplan.solvers.fast.weight_limits import DECIDED, WeightLimits
+from letplan.solvers.judging import best_of
 from letplan.solvers.min_weight import carry_to_minimum, round_to_minimum
 from letplan.solvers.run import Run
 

@@ -6,7 +6,7 @@ from os import PathLike
 from pathlib import Path
 
 from letplan.analysis.unprescribed import is_unprescribed
-from letplan.dose.setup import Setup
+from letplan.dose.on_demand import setup_of
 from letplan.formats.machine.machine_file import read_machine
 from letplan.formats.native.result import is_plan, write_result
 from letplan.kernels.fingerprint import fingerprint
@@ -15,10 +15,12 @@ from letplan.model.errors import InputError
 from letplan.model.machine import HuTable
 from letplan.model.monitor import Monitor
 from letplan.model.plan import Plan
-from letplan.patient.masks import union_of
+from letplan.model.scenarios import Errors, SetupMm
+from letplan.objective.memory import errors_bytes
 from letplan.system.memory import require_memory
 from letplan.system.threads import start_workers
 from letplan.workflows.common import CaseSource, Notices, PlanSource, SpecSource, heading, reserved
+from letplan.workflows.errors import error_overrides, keeping_traces
 from letplan.workflows.given_table import given_hu_table
 from letplan.workflows.recompute import scoring
 from letplan.workflows.recompute.engines import ENGINES, engine_name
@@ -42,6 +44,8 @@ def recompute(
     n_protons: float | None = None,
     config: SpecSource | None = None,
     overrides: Sequence[str] = (),
+    setup_mm: SetupMm | None = None,
+    range_percent: float | None = None,
     threads: int | None = None,
     output: str | Path | None = None,
     force: bool = False,
@@ -52,26 +56,29 @@ def recompute(
 
     `source` is a DICOM folder, for which `plan` may name the RT Ion Plan, or several for their sum; or a
     result, for which `case` may name the case. A result's own machine, stopping powers, grid and spec serve
-    unless others are given.
+    unless others are given. It is judged under errors if `setup_mm`, `range_percent` or `config` give any.
     """
     began, notices, engine = time.perf_counter(), Notices(monitor or Monitor()), engine_name(engine)
-    compute = ENGINES[engine](n_protons)
+    compute, asked = ENGINES[engine](n_protons), error_overrides(setup_mm, range_percent)
+    errors = Errors.of(setup_mm, range_percent)
+    _check_engine(engine, errors)
     with reserved(output, force), start_workers(threads) as workers:
         table = given_hu_table(hu_table, hu_kind, notices)
         treatment = _open(source, case, plan, machine, table, grid_mm, notices)
         own, stored = treatment.case, treatment.stored
         if config is None and stored is not None and not is_unprescribed(stored.spec):
-            config = stored.spec
+            config = scoring.without_errors(stored.spec)
         if config is not None:
-            scoring.check_spec(config, overrides, treatment)
+            overrides = [*overrides, *asked]
+            errors = scoring.check_spec(config, overrides, treatment).errors
+            _check_engine(engine, errors)
         elif overrides:
             raise InputError(f"{argument('overrides')} changes a spec. Give one with {argument('config')}.")
-        assert own.machine and own.stopping_powers and own.beams and own.spots
+        assert own.machine and own.beams and own.spots
         n_bytes = own.grid.n_voxels * (_BYTES_A_VOXEL + _BYTES_A_VOXEL_AND_BEAM * len(own.beams.gantry_deg))
+        n_bytes += errors_bytes(own) * bool(errors)
         require_memory(n_bytes, f"Recomputing on {own.grid.n_voxels:,} voxels ({argument('grid_mm')})")
-        setup = Setup(
-            own.machine, own.stopping_powers, own.beams, own.grid, union_of(own.structures.values()), threads
-        )
+        setup = setup_of(own, threads)
         loaded = time.perf_counter()
 
         doses = compute(setup, own.spots, treatment.weights * own.protons_per_unit, notices)
@@ -80,10 +87,11 @@ def recompute(
 
         notices.stage("Scoring the plan")
         spec, method = (
-            scoring.spec_for(config, overrides, treatment, dose, notices),
+            scoring.spec_for(config, overrides, errors, treatment, dose, notices),
             stored.method if stored else None,
         )
-        scores, maps = scoring.score(treatment, spec, method, dose, notices)
+        with keeping_traces(own, spec):
+            scores, maps, bands = scoring.score(treatment, spec, method, dose, workers, notices)
         del dose
         noise_percent = doses.facts.get("uncertainty_percent")
         gamma, more = scoring.compare(
@@ -115,10 +123,20 @@ def recompute(
             interrupted=interrupted,
             beams=own.beams,
             case=own,
+            bands=bands,
         )
         if output is not None:
             write_result(result, output, force, _page(result, Path(output), notices) if report else None)
     return result
+
+
+def _check_engine(engine: str, errors: Errors) -> None:
+    if errors and engine != "pencil":
+        raise InputError(
+            f"Errors of {errors} are computed by the pencil beam, and no plan mixes two engines. Leave out "
+            f"{argument('engine', engine)}, or give {argument('setup_mm', 0)} and "
+            f"{argument('range_percent', 0)}."
+        )
 
 
 def _open(

@@ -1,6 +1,6 @@
 """From the beams' doses to a plan's maps and metrics."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from letplan.analysis.agreement import agreement_warnings, compare_doses
 from letplan.analysis.checks import plan_warnings
-from letplan.analysis.evaluator import score_plan
+from letplan.analysis.evaluator import Scores, score_plan
 from letplan.analysis.gamma import DoseOnGrid
 from letplan.analysis.unprescribed import unprescribed_spec
 from letplan.formats.native.spec_file import load_spec
@@ -16,8 +16,9 @@ from letplan.model.arguments import argument
 from letplan.model.arrays import Floats, Mask
 from letplan.model.errors import InputError
 from letplan.model.monitor import Monitor
-from letplan.model.plan_sum import SummedPlan, delivered_weights, sum_text, summed_plans
+from letplan.model.plan_sum import SummedPlan, sum_text, summed_plans
 from letplan.model.resolved_spec import ResolvedSpec
+from letplan.model.scenarios import Errors
 from letplan.objective.quantities import QUANTITIES
 from letplan.spec.resolve import resolve
 from letplan.spec.schema import Spec
@@ -28,6 +29,7 @@ from letplan.workflows.recompute.engines import BeamDoses
 from letplan.workflows.recompute.treatment import Treatment
 
 _CHANNELS = ("d", "k")  # what an engine gives for a beam
+_LISTS = ("objectives", "let_objectives", "goals")
 _MOST_GY_A_FRACTION = 40.0  # well above radiosurgery's usual 25 Gy
 
 
@@ -52,10 +54,18 @@ class FractionDose:
         return cls(reaching, total)
 
 
-def check_spec(config: SpecSource, overrides: Sequence[str], treatment: Treatment) -> None:
+def without_errors(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """A result's spec, whose errors nobody has asked to be computed again."""
+    robust = {key: value for key, value in stored.get("robust", {}).items() if key == "mode"}
+    return {key: value for key, value in stored.items() if key != "robust"} | (
+        {"robust": robust} if robust else {}
+    )
+
+
+def check_spec(config: SpecSource, overrides: Sequence[str], treatment: Treatment) -> ResolvedSpec:
     """Refuse a spec that does not fit the patient, before the dose is computed."""
     stand_in = {"dose": 1.0, "fractions": treatment.fractions}
-    resolve(
+    return resolve(
         _scorable(load_spec(config, overrides, lambda *_: stand_in), treatment, Monitor()), treatment.case
     )
 
@@ -63,13 +73,17 @@ def check_spec(config: SpecSource, overrides: Sequence[str], treatment: Treatmen
 def spec_for(
     config: SpecSource | None,
     overrides: Sequence[str],
+    errors: Errors,
     treatment: Treatment,
     dose: FractionDose,
     monitor: Monitor,
 ) -> ResolvedSpec:
+    """`errors` are for a plan that has no `config`."""
     case, fractions = treatment.case, treatment.fractions
     if config is None:
-        return unprescribed_spec(case, fractions, fractions * float(dose.total[0].max()))
+        for notice in errors.notices():
+            monitor.notice(notice)
+        return unprescribed_spec(case, fractions, fractions * float(dose.total[0].max()), errors)
     prescription = PlanPrescription(treatment.label, case, lambda: fractions, lambda: dose.total[0])
     spec = resolve(_scorable(load_spec(config, overrides, prescription), treatment, monitor), case)
     for notice in (*prescription.notices, *spec.notices):
@@ -83,7 +97,7 @@ def spec_for(
 
 
 def _scorable(spec: Spec, treatment: Treatment, monitor: Monitor) -> Spec:
-    spec = _nominal(spec, monitor)
+    spec = _recomputable(spec, monitor)
     return _for_a_sum(spec, treatment.fractions, monitor) if summed_plans(treatment.case) else spec
 
 
@@ -104,12 +118,17 @@ def _for_a_sum(spec: Spec, fractions: int, monitor: Monitor) -> Spec:
     return spec.model_copy(update={"prescription": prescription, "rbe_model": None})
 
 
-def _nominal(spec: Spec, monitor: Monitor) -> Spec:
-    """The spec without what needs error scenarios or each spot's own dose."""
-    if spec.robust is not None:
+def _recomputable(spec: Spec, monitor: Monitor) -> Spec:
+    """The spec without what needs stored scenarios or each spot's own dose."""
+    if spec.robust is not None and not spec.robust.errors:
         monitor.notice(
-            "Only the nominal scenario is recomputed: robust terms and goals are scored in it alone."
+            "Only the nominal scenario is recomputed: robust terms and goals are scored in it alone. "
+            f"{argument('setup_mm')} and {argument('range_percent')} add errors."
         )
+        lists = {
+            key: [own.model_copy(update={"robust": False}) for own in getattr(spec, key)] for key in _LISTS
+        }
+        spec = spec.model_copy(update={"robust": None, **lists})
     lacking = {
         item.quantity for _, item in spec.items() if set(QUANTITIES[item.quantity].channels) - {*_CHANNELS}
     }
@@ -119,24 +138,23 @@ def _nominal(spec: Spec, monitor: Monitor) -> Spec:
 
 
 def _without(spec: Spec, quantities: set[str]) -> Spec:
-    """The spec with nothing robust, and with no terms and goals on these quantities."""
-    lists = {
-        key: [item.model_copy(update={"robust": False}) for item in items if item.quantity not in quantities]
-        for key in ("objectives", "let_objectives", "goals")
-        if (items := getattr(spec, key))
-    }
-    return spec.model_copy(update={"robust": None, **lists})
+    """The spec with no terms and goals on these quantities."""
+    lists = {key: [item for item in getattr(spec, key) if item.quantity not in quantities] for key in _LISTS}
+    return spec.model_copy(update=lists)
 
 
 def score(
-    treatment: Treatment, spec: ResolvedSpec, method: str | None, dose: FractionDose, monitor: Monitor
-) -> tuple[dict[str, Any], dict[str, Floats]]:
-    """Metrics, and maps of the plan and of each beam, in float32 as the engines compute."""
-    shape = treatment.case.grid.shape_zyx
+    treatment: Treatment,
+    spec: ResolvedSpec,
+    method: str | None,
+    dose: FractionDose,
+    workers: Workers,
+    monitor: Monitor,
+) -> Scores:
+    """With maps of the plan and of each beam, in float32 as the engines compute."""
+    case, shape = treatment.case, treatment.case.grid.shape_zyx
     channels = dict(zip(_CHANNELS, spec.fractions * dose.total[:, None], strict=True))
-    # With the channels given, the weights serve only for the limits on a spot and for the delivery.
-    delivered = delivered_weights(treatment.case, treatment.weights)
-    metrics, maps = score_plan(treatment.case, spec, method, delivered[None], channels)
+    metrics, maps, bands = score_plan(case, spec, method, treatment.weights[None], channels, workers, monitor)
     if plans := summed_plans(treatment.case):
         metrics |= _sum_metrics(plans, metrics["delivery"], monitor)
     highest_gy = _highest_gy_a_fraction(plans, dose)
@@ -152,7 +170,7 @@ def score(
         )
     for warning in plan_warnings(spec, metrics):
         monitor.notice(warning)
-    return metrics, maps
+    return Scores(metrics, maps, bands)
 
 
 def _sum_metrics(plans: Sequence[SummedPlan], delivery: dict[str, Any], monitor: Monitor) -> dict[str, Any]:

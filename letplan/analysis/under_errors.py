@@ -1,0 +1,93 @@
+"""What a plan does over its scenarios: the voxel-wise maps, their figures, and the histograms' bands."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from letplan.analysis.extremes import hot_spot
+from letplan.analysis.histograms import round_levels, volume_percent
+from letplan.analysis.metrics import dose_figures
+from letplan.model.arrays import Floats
+from letplan.model.case import Case
+from letplan.model.plan import Bands
+from letplan.model.resolved_spec import ResolvedSpec
+
+Histograms = dict[tuple[str, str], Floats]  # by quantity and structure: the percent at each level
+
+
+def spread_quantities(spec: ResolvedSpec) -> set[str]:
+    """Those whose voxel-wise minimum and maximum a plan keeps as maps."""
+    return {"dose", "bio_dose", *(goal.quantity for goal in spec.goals if goal.robust)}
+
+
+class OverScenarios:
+    """It starts from the nominal maps, which are flat, and is then given each error scenario's."""
+
+    def __init__(self, spec: ResolvedSpec, nominal: Mapping[str, Floats]) -> None:
+        self._spec = spec
+        self._steps = {name: float(round_levels(values.max())[1]) for name, values in nominal.items()}
+        self._lowest = {name: nominal[name] for name in nominal if name in spread_quantities(spec)}
+        self._highest = dict(self._lowest)
+        self._spans = {key: (own, own) for key, own in self.histograms(nominal).items()}
+
+    def histograms(self, maps: Mapping[str, Floats]) -> Histograms:
+        """Of the structures that have all their rows. Any thread may call it."""
+        found = {}
+        for quantity, step in self._steps.items():
+            for structure, voxels in self._spec.structures.items():
+                values = maps[quantity][voxels]
+                if len(voxels) and not np.isnan(top := values.max()):
+                    found[quantity, structure] = volume_percent(values, _levels(step, int(top / step) + 3))
+        return found
+
+    def add(self, maps: Mapping[str, Floats], histograms: Histograms) -> None:
+        for name in self._lowest:
+            self._lowest[name] = np.minimum(self._lowest[name], maps[name])
+            self._highest[name] = np.maximum(self._highest[name], maps[name])
+        self._spans = {
+            key: _widened(span, histograms[key]) for key, span in self._spans.items() if key in histograms
+        }
+
+    @property
+    def maps(self) -> dict[str, Floats]:
+        """NaN where some scenario lacks the row."""
+        ends = {"min": self._lowest, "max": self._highest}
+        return {f"{name}_{end}": own[name] for name in self._lowest for end, own in ends.items()}
+
+    @property
+    def bands(self) -> Bands:
+        return {
+            (quantity, structure): np.stack([_levels(self._steps[quantity], len(low)), low, high])
+            for (quantity, structure), (low, high) in self._spans.items()
+        }
+
+    def metrics(self, case: Case) -> dict[str, Any]:
+        spec = self._spec
+        sizes = spec.errors.to_mapping() if spec.errors else {"setup_mm": None, "range_percent": None}
+        whole = [
+            name for name, own in spec.structures.items() if not np.isnan(self._lowest["dose"][own]).any()
+        ]
+        low, high = (
+            {name: dose_figures(spec.structures[name], case.grid.voxel_cc, maps) for name in whole}
+            for maps in ({"dose": self._lowest["dose"]}, self._highest)
+        )
+        known = not np.isnan(self._highest["dose"][spec.body]).any()
+        return sizes | {
+            "scenarios": len(spec.scenarios),
+            "voxelwise_min": {"structures": low},
+            "voxelwise_max": {
+                "structures": high,
+                "hot_spot": hot_spot(case, spec, self._highest) if known else None,
+            },
+        }
+
+
+def _levels(step: float, count: int) -> Floats:
+    return np.round(step * np.arange(count), 12)
+
+
+def _widened(span: tuple[Floats, Floats], percent: Floats) -> tuple[Floats, Floats]:
+    count = max(len(percent), len(span[0]))
+    low, high, percent = (np.pad(own, (0, count - len(own))) for own in (*span, percent))
+    return np.minimum(low, percent), np.maximum(high, percent)

@@ -1,0 +1,71 @@
+"""The voxel-wise minimum or maximum of a quantity over the scenarios, and a smooth stand-in for it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from letplan.model.arrays import Floats, Ints
+from letplan.objective.operator import Doses, Sampler
+from letplan.objective.quantities.quantity import Linearization
+
+_SOFTNESS = 0.01  # of the quantity's scale: scenarios this near to a voxel's worst count too
+_LEAST_SHARE = 2e-3  # so that a scenario that turns worst is noticed
+
+
+@dataclass(frozen=True, eq=False)
+class Envelope(Sampler):
+    """Its slots and its slopes are scenarios x voxels, and its values one a voxel.
+
+    `side` is 1 for the maximum and -1 for the minimum. With 0 it is the reference plus the largest distance
+    from it. With a `prior` the maximum is soft: see `softened`.
+    """
+
+    side: int = 1
+    reference: float = 0.0
+    prior: Floats | None = None
+
+    @classmethod
+    def of(cls, samplers: Sequence[Sampler], side: int, reference: float = 0.0) -> "Envelope":
+        first, slots = samplers[0], tuple(map(np.stack, zip(*(own.slots for own in samplers), strict=True)))
+        return cls(first.spec, first.quantity, first.voxels, slots, side, reference)
+
+    def part(self, which: Ints) -> "Envelope":
+        prior = None if self.prior is None else self.prior[:, which]
+        slots = tuple(own[:, which] for own in self.slots)
+        return replace(self, voxels=self.voxels[which], slots=slots, prior=prior)
+
+    def softened(self, doses: Doses) -> "Envelope":
+        """Log-sum-exp in each voxel, about shares that move towards this plan's worst scenarios.
+
+        That is the exponential method of multipliers: where the shares stop changing, it is the true maximum.
+        """
+        if self.prior is None:
+            return replace(self, prior=np.full(self.slots[0].shape, 1 / len(self.slots[0])))
+        prior = np.maximum(self._worst(super().read(doses)[0])[1], _LEAST_SHARE)
+        return replace(self, prior=prior / prior.sum(axis=0))
+
+    def read(self, doses: Doses, frozen: bool = False) -> Linearization:
+        q, slopes = super().read(doses, frozen)
+        worst, shares = self._worst(q)
+        if not self.side:
+            shares *= np.sign(q - self.reference)
+        values = self.side * worst if self.side else self.reference + worst
+        return values, tuple(slope * shares for slope in slopes)
+
+    def squared(self, slope: Any) -> Any:
+        """A voxel's scenarios change together, so their slopes add up before they are squared."""
+        size = np.abs(slope)
+        return size * size.sum(axis=0)
+
+    def _worst(self, q: Floats) -> tuple[Floats, Floats]:
+        """Each voxel's largest badness, and each scenario's share in its gradient."""
+        badness = self.side * q if self.side else np.abs(q - self.reference)
+        top = badness.max(axis=0)
+        if self.prior is None:
+            return top, (np.arange(len(q))[:, None] == badness.argmax(axis=0)).astype(float)
+        softness = _SOFTNESS * self.scale
+        shares = self.prior * np.exp((badness - top) / softness)
+        total = shares.sum(axis=0)
+        return top + softness * np.log(total), shares / total
