@@ -11,7 +11,7 @@ from letplan.dose.geometry import beam_label
 from letplan.dose.rays import BeamFrame, positions_mm
 from letplan.dose.setup import Setup
 from letplan.model.arguments import argument
-from letplan.model.arrays import Floats, Mask
+from letplan.model.arrays import Floats, Ints, Mask
 from letplan.model.case import Spots
 from letplan.model.errors import InputError
 from letplan.model.machine import Machine
@@ -102,7 +102,8 @@ def _points_in(setup: Setup, beam: int, shift_xyz_mm: Shift, mask: Mask, pitch_m
     fan, shape = frame.fan(frame.bounds_mm(setup.grid, mask), pitch_mm, _STEP_MM)
     steps_mm = frame.water_steps_mm(fan, shape)
     inside = frame.sample(mask, setup.grid, fan, shape, 0.0)
-    at = np.nonzero(inside >= min(0.5, inside.max() / 2 + 1e-6))  # a tiny target may lie between the rays
+    least = min(0.5, float(inside.max()) / 2 + 1e-6)  # a tiny target may lie between the rays
+    at = np.nonzero(inside >= least)
     depth_mm = steps_mm.cumsum(axis=0)[at] - steps_mm[at] / 2
     return np.array([positions_mm(fan, shape, 0)[at[2]], positions_mm(fan, shape, 1)[at[1]], depth_mm])
 
@@ -145,7 +146,7 @@ def _apart(new: Floats, planned: Spots, spot_mm: float) -> Mask:
     return apart
 
 
-def _distinct_rows(whole: Floats) -> Floats:
+def _distinct_rows(whole: Floats) -> Ints:
     """The distinct columns of three rows of whole numbers, sorted. NumPy's own way is far slower."""
     low = whole.min(axis=1, keepdims=True)
     offsets = (whole - low).astype(np.intp)
