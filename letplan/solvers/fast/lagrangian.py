@@ -2,10 +2,12 @@
 parameter, it is L = F + sum of max(0, y + rho c)^2 / (2 rho).
 """
 
+from collections import deque
 from dataclasses import replace
 
 import numpy as np
 
+from letplan.model.resolved_spec import Goal
 from letplan.objective.operator import Readings
 from letplan.objective.problem import Problem
 from letplan.objective.squares import PooledSquare
@@ -22,6 +24,7 @@ _FIRST_WORTH, _WORTH = 10.0, 300.0
 _FIRST_PRECEDENCE, _PRECEDENCE = 10.0, 100.0  # times as much, for a goal that comes before others
 _KEEPING_UP = 0.05  # a round that falls by more has not yet followed the last stiffening
 _WAITING = 0.03  # an overshoot of the multipliers makes a goal give way by about this share at most
+_PRICE_ROUNDS = 10  # over which prices are averaged, since those of goals that conflict swing
 _MOST_SCALE = 1e3  # of a plan that leaves part of the target with no dose
 GOAL_TOLERANCE = 5e-4  # half of the 0.1% to which goals are promised
 
@@ -41,6 +44,13 @@ class AugmentedLagrangian:
         self._least_size = 1e-4 * sum(term.weight for term in problem.terms)
         self.size, self._lowest_size = self._least_size, np.inf
         self.dual_steps = 0
+        self._prices = deque[list[float]](maxlen=_PRICE_ROUNDS)
+
+    @property
+    def prices(self) -> list[tuple[Goal, float]]:
+        """Each limit's multipliers, summed."""
+        means = np.mean(self._prices, axis=0).tolist()
+        return [(own.goal, price) for own, price in zip(self.constraints, means, strict=True)]
 
     def update(self, readings: Readings, converged: bool) -> SumOfSquares:
         """L for the round that starts at this plan."""
@@ -54,6 +64,7 @@ class AugmentedLagrangian:
         for own in self.constraints:
             own.update(readings, self.size, self._worth(own), self._stiffness, converged)
         self.dual_steps += converged
+        self._prices.append([own.price for own in self.constraints])
         pieces = [*function.pieces, *(constraint.penalty() for constraint in self.constraints)]
         pieces += [
             replace(piece, squares=piece.squares.bend, part="penalty")

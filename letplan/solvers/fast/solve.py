@@ -47,7 +47,7 @@ def solve(problem: Problem, start: Floats, run: Run) -> Floats:
     settled, plans = _polish(descent, budget, replace(limits, strength=DECIDED), tolerance)
     candidates += plans
     run.finish(settled, descent.residuals(limits))
-    run.prices = [(constraint.goal, constraint.price) for constraint in descent.lagrangian.constraints]
+    run.prices = descent.lagrangian.prices
 
     if not budget.allows_sweep():
         candidates += [carry_to_minimum(weights, g, most) for weights in (descent.weights, start)]

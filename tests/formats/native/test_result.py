@@ -105,7 +105,7 @@ def test_a_damaged_plan_is_refused_and_can_be_replaced(plan, tmp_path):
     write_result(plan, out)
     whole = (out / "plan.h5").read_bytes()
     with h5py.File(out / "plan.h5") as file:
-        attributes = set(file.attrs) - {"disclaimer", "case_bytes"}
+        attributes = set(file.attrs) - {"disclaimer", "case_bytes", "case_recipe"}
     for name in [*attributes, "grid", "dose", "weights", "weights_optimized", "history", "spots/beam"]:
         (out / "plan.h5").write_bytes(whole)
         with h5py.File(out / "plan.h5", "r+") as file:

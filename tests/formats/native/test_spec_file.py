@@ -111,7 +111,7 @@ def test_ordinary_variants_give_the_same_spec(load, name):
         ("5e6\n", "5e6\nnormalize:\n", 18, "has no value"),
         ("5e6\n", "5e6\nnormalize: D2cc\n", 18, "no normalisation"),
         ("5e6\n", "5e6\nlet: {dose_floor: 0}\n", 18, "above 0"),
-        ("5e6\n", "5e6\nrobust: worst\n", 18, r"pairs \(mode, weights\)"),
+        ("5e6\n", "5e6\nrobust: worst\n", 18, r"pairs \(mode, setup_mm, "),
         ("5e6\n", "5e6\n---\nnormalize: none\n", 19, "second document"),
         ("5e6", "!!python/name:os.getcwd ''", 17, "tag"),
         ("    type", "   type", 10, "not valid YAML"),
