@@ -1,6 +1,7 @@
 """Warnings of what a physicist would not accept in a plan, whatever its goals say. Each is one line."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from letplan.analysis.extremes import organ_names
@@ -17,15 +18,17 @@ RAISED_DOSE = f"{WARNING}organ dose is raised"
 COLD_IN_TARGET = 0.90
 HOT_IN_TARGET = 1.15
 HOT_OUTSIDE = 1.12
-# A plan normalised to D95 then fails the usual test of robustness, D95 >= 95% in every scenario.
-SCENARIO_LOSS = 0.05
+# Under errors. Clinics ask for about 95% of the voxel-wise minimum's D98, and a robust plan's voxel-wise
+# maximum has a D0.03cc of up to 112%.
+COVERED_UNDER_ERRORS = 0.90
+HOT_UNDER_ERRORS = 1.20
 # Rises in an organ, as shares of the prescription. Solvers differ among themselves by less.
 RAISED = {"mean_dose": ("mean", 0.02), "near_max_dose": ("D0.03cc", 0.05)}
 _TOLERANCE = 1e-3  # to which a goal that is enforced at a threshold is met
 
 
-def is_cold(dose_gy: float | None, prescribed_gy: float) -> bool:
-    return dose_gy is not None and dose_gy < COLD_IN_TARGET * prescribed_gy * (1 - _TOLERANCE)
+def is_cold(dose_gy: float | None, prescribed_gy: float, threshold: float = COLD_IN_TARGET) -> bool:
+    return dose_gy is not None and dose_gy < threshold * prescribed_gy * (1 - _TOLERANCE)
 
 
 def is_hot(dose_gy: float | None, prescribed_gy: float, threshold: float) -> bool:
@@ -37,8 +40,8 @@ def place_text(xyz_mm: Sequence[float]) -> str:
 
 
 def plan_warnings(spec: ResolvedSpec, metrics: Mapping[str, Any]) -> list[str]:
-    """Broken limits of delivery, hot and cold spots, and coverage that the error scenarios take away."""
-    faults = (*_spots(spec, metrics), *_lost_coverage(spec, metrics))
+    """Broken limits of delivery, hot and cold spots, and what errors make of the plan."""
+    faults = (*_spots(spec, metrics), *_under_errors(spec, metrics))
     return [*broken_limits(metrics, spec.max_layers, spec.max_beams), *(WARNING + text for text in faults)]
 
 
@@ -54,11 +57,13 @@ def broken_limits(
             yield f"The plan uses {used} {key}, where delivery.max_{key} allows {most}."
 
 
-def _spots(spec: ResolvedSpec, metrics: Mapping[str, Any]) -> Iterator[str]:
-    def gets(dose_gy: float, of_gy: float) -> str:
-        unit = dose_unit(spec.rbe)
-        return f"0.03 cc gets {dose_gy:.1f} {unit}, {dose_gy / of_gy:.1%} of the prescribed {of_gy:g}"
+def _gets(spec: ResolvedSpec, dose_gy: float, of_gy: float) -> str:
+    unit = dose_unit(spec.rbe)
+    return f"0.03 cc gets {dose_gy:.1f} {unit}, {dose_gy / of_gy:.1%} of the prescribed {of_gy:g}"
 
+
+def _spots(spec: ResolvedSpec, metrics: Mapping[str, Any]) -> Iterator[str]:
+    gets = partial(_gets, spec)
     outside, highest_gy = metrics["hot_spot"], max(spec.targets.values(), default=None)
     if highest_gy and is_hot(outside["dose"], highest_gy, HOT_OUTSIDE):
         within = "".join(f" in {name}" for name in outside["structures"][:1])
@@ -76,20 +81,31 @@ def _spots(spec: ResolvedSpec, metrics: Mapping[str, Any]) -> Iterator[str]:
             yield f"hot spot {where}: {gets(target['hot_dose'], own_gy)}, at {place}."
 
 
-def _lost_coverage(spec: ResolvedSpec, metrics: Mapping[str, Any]) -> Iterator[str]:
-    for name, own_gy in spec.targets.items():
-        d95_gy = {
-            scenario: found["structures"][name]["D95"]
-            for scenario, found in (metrics.get("scenarios") or {}).items()
-            if name in found["structures"]
-        }
-        nominal_gy = metrics["structures"][name]["D95"]
-        worst = min(d95_gy, key=d95_gy.__getitem__, default=None)
-        if worst is not None and nominal_gy - d95_gy[worst] > SCENARIO_LOSS * own_gy:
+def _under_errors(spec: ResolvedSpec, metrics: Mapping[str, Any]) -> Iterator[str]:
+    """Each target's lost coverage, and of the hot spots the worst alone: they are mostly one."""
+    if not (robust := metrics.get("robust")) or not spec.targets:
+        return
+    hot_spots = []
+    for name, target in robust["targets"].items():
+        own_gy, d98_gy = spec.targets[name], robust["voxelwise_min"]["structures"][name]["D98"]
+        if is_cold(d98_gy, own_gy, COVERED_UNDER_ERRORS):
+            each_gy = {key: own["structures"][name]["D98"] for key, own in metrics["scenarios"].items()}
             yield (
-                f"coverage of {name} collapses in the error scenarios: D95 falls from "
-                f"{nominal_gy / own_gy:.1%} to {d95_gy[worst] / own_gy:.1%} of its dose in {worst}."
+                f"coverage of {name} collapses under errors: the voxel-wise minimum has a D98 of "
+                f"{d98_gy / own_gy:.1%} of its dose, and the nominal plan "
+                f"{metrics['structures'][name]['D98'] / own_gy:.1%}. "
+                f"The worst scenario is {min(each_gy, key=each_gy.__getitem__)}."
             )
+        hot_spots.append((target["hot_dose"], own_gy, f"in {name}", target["hot_xyz_mm"]))
+    if outside := robust["voxelwise_max"]["hot_spot"]:
+        where = f"outside the target{'s' * (len(spec.targets) > 1)}"
+        hot_spots.append((outside["dose"], max(spec.targets.values()), where, outside["xyz_mm"]))
+    if too_hot := [own for own in hot_spots if is_hot(own[0], own[1], HOT_UNDER_ERRORS)]:
+        dose_gy, of_gy, where, xyz_mm = max(too_hot, key=lambda own: own[0] / own[1])
+        yield (
+            f"hot spot {where} under errors: in the voxel-wise maximum {_gets(spec, dose_gy, of_gy)}, "
+            f"at {place_text(xyz_mm)}."
+        )
 
 
 def raised_dose_warnings(

@@ -10,7 +10,7 @@ from letplan.analysis.delivery import delivery_metrics
 from letplan.analysis.goals import goal_row
 from letplan.analysis.maps import Channels, quantity_maps
 from letplan.analysis.metrics import structure_metrics, whole_plan_metrics
-from letplan.analysis.under_errors import Histograms, OverScenarios, spread_quantities
+from letplan.analysis.under_errors import Histograms, OverScenarios, errors_command, spread_quantities
 from letplan.model.arrays import Floats
 from letplan.model.case import Case
 from letplan.model.matrix import Influence
@@ -110,6 +110,7 @@ def score_plan(
         "delivery": delivery_metrics(case, a_fraction),
         "structures": structures,
         "goals": [goal_row(own.goal, spec, own if own in judged else None) for own in verdicts],
+        "errors_command": errors_command(case),
     }
     return Scores(
         metrics | more, {name: own.reshape(case.grid.shape_zyx) for name, own in maps.items()}, bands

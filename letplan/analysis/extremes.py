@@ -74,13 +74,18 @@ def hot_spot(case: Case, spec: ResolvedSpec, maps: Mapping[str, Floats]) -> dict
     }
 
 
-def target_extremes(grid: Grid, spec: ResolvedSpec, dose: Floats) -> dict[str, dict[str, Any]]:
-    """For each target, where its coldest voxel is, and the hot spot among the voxels that its dose rules."""
-    found = {}
+def target_extremes(
+    grid: Grid, spec: ResolvedSpec, dose: Floats, lowest: Floats | None = None
+) -> dict[str, dict[str, Any]]:
+    """For each target, where its coldest voxel is, and the hot spot among the voxels that its dose rules.
+
+    Under errors `dose` is the voxel-wise maximum, and the coldest voxel is that of `lowest`.
+    """
+    found, lowest = {}, dose if lowest is None else lowest
     for name, ruled in _ruled_voxels(grid, spec).items():
         voxels = spec.structures[name]
         found[name] = {
-            "cold_xyz_mm": position_mm(grid, voxels[np.argmin(dose[voxels])]),
+            "cold_xyz_mm": position_mm(grid, voxels[np.argmin(lowest[voxels])]),
             "hot_dose": near_max(dose[ruled], grid.voxel_cc) if len(ruled) else None,
             "hot_xyz_mm": position_mm(grid, ruled[np.argmax(dose[ruled])]) if len(ruled) else None,
         }

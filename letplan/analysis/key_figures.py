@@ -4,7 +4,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from letplan.analysis.checks import HOT_IN_TARGET, HOT_OUTSIDE, is_cold, is_hot
+from letplan.analysis.checks import (
+    COVERED_UNDER_ERRORS,
+    HOT_IN_TARGET,
+    HOT_OUTSIDE,
+    HOT_UNDER_ERRORS,
+    is_cold,
+    is_hot,
+)
 from letplan.objective.quantities import QUANTITIES
 
 Metrics = Mapping[str, Any]
@@ -30,6 +37,15 @@ STRUCTURE_FIGURES: dict[str, tuple[str, str | None]] = {
     "high_dose_near_max_let": ("LET of the top 0.03 cc there", "let"),
 }
 EXTREMES = ("min_dose", "near_min_dose", "mean_dose", "near_max_dose", "max_dose", "near_max_bio_dose")
+# The figures of a structure that are read on each voxel-wise map: the map's end, and the figure's key.
+VOXELWISE = (
+    ("min", "near_min_dose"),
+    ("min", "D98"),
+    ("max", "D2"),
+    ("max", "near_max_dose"),
+    ("max", "mean_dose"),
+    ("max", "near_max_bio_dose"),
+)
 # For each of the metrics' `ranking`: its title, and the figures to show.
 RANKINGS = {
     "near_max_bio_dose": (
@@ -90,8 +106,24 @@ def structure_figure(metrics: Metrics, name: str, key: str) -> KeyFigure:
     return KeyFigure(f"{name} {label}", f"structures.{name}.{key}", value, unit, of_gy=of_gy, warned=warned)
 
 
+def voxelwise_figure(metrics: Metrics, name: str, end: str, key: str) -> KeyFigure:
+    """A structure's figure on the voxel-wise minimum or maximum, by `end`: "min" or "max"."""
+    nominal, robust = structure_figure(metrics, name, key), metrics["robust"]
+    value = robust[f"voxelwise_{end}"]["structures"].get(name, {}).get(key)
+    warned = False
+    if (target := robust["targets"].get(name)) and nominal.of_gy:
+        cold = (end, key) == ("min", "D98") and is_cold(value, nominal.of_gy, COVERED_UNDER_ERRORS)
+        hot = (end, key) == ("max", "near_max_dose")
+        warned = cold or (hot and is_hot(target["hot_dose"], nominal.of_gy, HOT_UNDER_ERRORS))
+    label, key = f"{nominal.label}, voxel-wise {end}", f"robust.voxelwise_{end}.{nominal.key}"
+    return replace(nominal, label=label, key=key, value=value, warned=warned)
+
+
 def key_figures(metrics: Metrics) -> list[list[KeyFigure]]:
-    """In groups: Table 1 of Li et al. 2023, each target's coverage and extremes, and what delivery takes."""
+    """In groups: Table 1 of Li et al. 2023, each target's coverage and extremes, and what delivery takes.
+
+    A plan that was judged under errors starts with what they make of it, and has its objective further down.
+    """
     doses_gy, named = prescribed_gy(metrics), metrics.get("table", {})
 
     def at(label: str, key: str, unit: str = "", style: str = ".2f") -> KeyFigure:
@@ -100,10 +132,10 @@ def key_figures(metrics: Metrics) -> list[list[KeyFigure]]:
             label, key, ((metrics.get(group) or {}) if group else metrics).get(last), unit, style
         )
 
-    groups = []
+    groups, objective = _under_errors(metrics) if metrics.get("robust") else [], []
     if doses_gy:
-        groups.append([at(key, key, style=".3e") for key in ("F", "F_d", "F_L")])
-        groups.append([at(key, key, style=".3f") for key in ("CI_d", "CI_b")])
+        objective.append([at(key, key, style=".3e") for key in ("F", "F_d", "F_L")])
+        objective.append([at(key, key, style=".3f") for key in ("CI_d", "CI_b")])
     for name in dict.fromkeys(filter(None, (named.get("ring"), named.get("oar")))):
         groups.append([structure_figure(metrics, name, f"mean_{q}") for q in ("let", "dose", "bio_dose")])
     groups += [_target_figures(metrics, name) for name in doses_gy]
@@ -113,6 +145,7 @@ def key_figures(metrics: Metrics) -> list[list[KeyFigure]]:
         warned = highest_gy is not None and is_hot(hot["dose"], highest_gy, HOT_OUTSIDE)
         biological = at("Biological hot spot outside", "hot_spot.bio_dose", "Gy")
         groups.append([replace(dose, of_gy=highest_gy, warned=warned), replace(biological, of_gy=highest_gy)])
+    groups = groups + objective if metrics.get("robust") else objective + groups
     if gamma := metrics.get("gamma"):
         groups.append([_gamma_figure(i, each) for i, each in enumerate(gamma["criteria"])])
     if metrics.get("uncertainty_percent") is not None:
@@ -127,6 +160,42 @@ def key_figures(metrics: Metrics) -> list[list[KeyFigure]]:
     if metrics.get("iterations"):
         groups.append([at("Solve time", "seconds.solve", "s", ".1f")])
         groups[-1] += [at("Status", "status", style="")] * bool(metrics.get("status"))
+    return groups
+
+
+def _under_errors(metrics: Metrics) -> list[list[KeyFigure]]:
+    """The errors, each target from its coldest to its hottest, and the hottest place outside them."""
+    robust, doses_gy = metrics["robust"], prescribed_gy(metrics)
+    highest_gy, setup_mm = max(doses_gy.values(), default=None), robust["setup_mm"]
+    if isinstance(setup_mm, list):
+        setup = KeyFigure("Setup error", "robust.setup_mm", ", ".join(f"{mm:g}" for mm in setup_mm), "mm", "")
+    else:
+        setup = KeyFigure("Setup error", "robust.setup_mm", setup_mm, "mm", "g")
+    sizes = [
+        setup,
+        KeyFigure("Range error", "robust.range_percent", robust["range_percent"], "%", "g"),
+        KeyFigure("Error scenarios", "robust.scenarios", robust["scenarios"], style="d"),
+    ]
+    groups = [[figure for figure in sizes if figure.value is not None]]
+    for name, target in robust["targets"].items():
+        figures = [voxelwise_figure(metrics, name, end, key) for end, key in VOXELWISE[:4]]
+        if doses_gy.get(name, highest_gy) != highest_gy:  # as in `_target_figures`
+            label, key = f"{figures[3].label}, clear of higher targets", f"robust.targets.{name}.hot_dose"
+            figures[2:] = [replace(figures[3], label=label, key=key, value=target["hot_dose"])]
+        groups.append(figures)
+    if hot := robust["voxelwise_max"]["hot_spot"]:
+        dose, biological = (
+            KeyFigure(
+                f"{label} outside, voxel-wise max",
+                f"robust.voxelwise_max.hot_spot.{key}",
+                hot[key],
+                unit_of(key, metrics),
+                of_gy=highest_gy,
+            )
+            for label, key in (("Hot spot", "dose"), ("Biological hot spot", "bio_dose"))
+        )
+        warned = highest_gy is not None and is_hot(hot["dose"], highest_gy, HOT_UNDER_ERRORS)
+        groups.append([replace(dose, warned=warned), biological])
     return groups
 
 

@@ -1,6 +1,6 @@
 """Dose, LET and the other quantities of a plan on the whole grid, in float64."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -28,14 +28,6 @@ def quantity_maps(spec: ResolvedSpec, channels: Channels, influence: Influence) 
             values if influence.filled is None else np.where(influence.filled.ravel(), values, np.nan)
         )
     return maps
-
-
-def scenario_maps(case: Case, spec: ResolvedSpec, weights: Floats) -> Iterator[tuple[str, dict[str, Floats]]]:
-    """The maps of each error scenario, which are read one at a time."""
-    for name, influence in spec.scenarios.items():
-        with start_workers() as workers:
-            channels = exact_channels(case, influence, spec, weights, workers)
-        yield name, quantity_maps(spec, channels, influence)
 
 
 def beam_maps(case: Case, spec: ResolvedSpec, plan: Plan) -> dict[int, dict[str, Floats]]:

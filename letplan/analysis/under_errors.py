@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from letplan.analysis.extremes import hot_spot
+from letplan.analysis.extremes import hot_spot, target_extremes, target_names
 from letplan.analysis.histograms import round_levels, volume_percent
 from letplan.analysis.metrics import dose_figures
+from letplan.dose.on_demand import lacking_parts
 from letplan.model.arrays import Floats
 from letplan.model.case import Case
 from letplan.model.plan import Bands
@@ -19,6 +20,14 @@ Histograms = dict[tuple[str, str], Floats]  # by quantity and structure: the per
 def spread_quantities(spec: ResolvedSpec) -> set[str]:
     """Those whose voxel-wise minimum and maximum a plan keeps as maps."""
     return {"dose", "bio_dose", *(goal.quantity for goal in spec.goals if goal.robust)}
+
+
+def errors_command(case: Case) -> str | None:
+    """The command that can judge a plan of this case under computed errors, if any can."""
+    if not lacking_parts(case):
+        return "evaluate" if case.influence.usual_nnz else "recompute"
+    traceable = case.ct_hu is not None and case.spots and case.beams
+    return "recompute" if traceable and case.protons_per_unit == Case.protons_per_unit else None
 
 
 class OverScenarios:
@@ -73,8 +82,14 @@ class OverScenarios:
             for maps in ({"dose": self._lowest["dose"]}, self._highest)
         )
         known = not np.isnan(self._highest["dose"][spec.body]).any()
+        extremes = target_extremes(case.grid, spec, self._highest["dose"], self._lowest["dose"])
         return sizes | {
             "scenarios": len(spec.scenarios),
+            "targets": {
+                name: extremes.get(name, {"hot_dose": high[name]["near_max_dose"]})
+                for name in target_names(case, spec)
+                if name in whole
+            },
             "voxelwise_min": {"structures": low},
             "voxelwise_max": {
                 "structures": high,

@@ -71,6 +71,12 @@ def command(
     )
     if any(row["command"] == "recompute" for row in rows):
         say(f"By patient and organ: {output / COHORT}")
+    plans = [row for row in rows if row["status"] == "done" and row["command"] != "build"]
+    if left := sum(not (row.get("robust") or row.get("scenarios")) for row in plans):
+        way = "give their jobs `setup_mm: 3` and `range_percent: 3.5`"
+        if any(row.get("errors_command", "") not in ("evaluate", row["command"], "") for row in plans):
+            way = "only a case from `letplan build` can compute them"
+        say(f"{left} of {len(plans)} plans not judged under errors: {way}.", "yellow")
     say(DISCLAIMER, "dim")
     if counts["done"] < len(rows):
         raise click.exceptions.Exit(1)

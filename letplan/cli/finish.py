@@ -5,7 +5,7 @@ from pathlib import Path
 from letplan.cli.options import print_json
 from letplan.model.plan import Plan
 from letplan.report.console import say
-from letplan.report.terminal import print_plans
+from letplan.report.terminal import print_plans, say_if_not_judged
 from letplan.report.wording import goal_text
 
 GOAL_MISSED = 3
@@ -14,6 +14,7 @@ GOAL_MISSED = 3
 def show(plan: Plan, output: Path | None, as_json: bool) -> None:
     if as_json:
         print_json(plan.metrics)
+        say_if_not_judged([plan], stderr=True)
     else:
         print_plans([plan])
     if output is not None:

@@ -14,7 +14,7 @@ from letplan.model.plan import Plan
 def run_and_show(run: Callable[[Monitor], dict[str, Plan]], output: Path, as_json: bool) -> None:
     from letplan.report.console import say
     from letplan.report.progress import ConsoleMonitor
-    from letplan.report.terminal import print_plans
+    from letplan.report.terminal import print_plans, say_if_not_judged
     from letplan.workflows.study import REPORT
 
     with ConsoleMonitor(graceful=True) as monitor:
@@ -25,6 +25,7 @@ def run_and_show(run: Callable[[Monitor], dict[str, Plan]], output: Path, as_jso
             raise
     if as_json:
         options.print_json({name: plan.metrics for name, plan in plans.items()})
+        say_if_not_judged(list(plans.values()), list(plans), stderr=True)
     else:
         print_plans(list(plans.values()), list(plans))
     say(f"Report: {output / REPORT}", stderr=as_json)

@@ -2,13 +2,12 @@
 
 import hashlib
 import threading
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from letplan.kernels.blocks import Block, BlockReader
 from letplan.model.case import Case
-from letplan.model.plan import Plan
 from letplan.system.threads import SERIAL, Workers
 
 
@@ -57,7 +56,17 @@ def _with_anatomy(content: bytes, case: Case) -> str:
     return digest.hexdigest()[:32]
 
 
-def made_for(plan: Plan, case: Case, own: str) -> bool:
+class _Marked(Protocol):
+    """A result, or an RT Ion Plan that letplan wrote."""
+
+    @property
+    def case_fingerprint(self) -> str | None: ...
+
+    @property
+    def case_recipe(self) -> str | None: ...
+
+
+def made_for(plan: _Marked, case: Case, own: str) -> bool:
     """Whether the plan is of the case with the fingerprint `own`, or of its twin with or without matrices."""
     return own in (plan.case_fingerprint, plan.case_recipe) or plan.case_fingerprint == recipe(case)
 

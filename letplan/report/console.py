@@ -14,6 +14,7 @@ from rich.text import Text
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 _LONG_PATH = re.compile(r"(?<![^\s('\"`])(?:[A-Za-z]:)?(?:[/\\][^\s/\\]+){3,}([/\\][^\s/\\]+)")
 _UNWRAPPED = 100_000  # columns: a log or a pipe keeps each row on one line
+_TIGHT = 100
 
 
 def printable(text: object) -> str:
@@ -41,15 +42,22 @@ def say(text: str, style: str = "", stderr: bool = False) -> None:
     console(stderr).print(Text(printable(text), style), soft_wrap=True)
 
 
-def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]], left: int = 1) -> None:
-    """The first `left` columns hold text, and the others figures. A cell may be a styled `Text`."""
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, show_header=any(header))
+def print_table(
+    title: str, header: Sequence[str], rows: Iterable[Sequence[object]], left: int = 1, tight: bool = False
+) -> None:
+    """The first `left` columns hold text, and the others figures. A cell may be a styled `Text`.
+
+    A `tight` table keeps to `_TIGHT` columns in a log too.
+    """
+    table = Table(
+        box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, show_header=any(header), collapse_padding=tight
+    )
     for index, name in enumerate(header):
         table.add_column(Text(printable(name)), justify="left" if index < left else "right", overflow="fold")
     for row in rows:
         table.add_row(*(cell if isinstance(cell, Text) else Text(printable(cell)) for cell in row))
     say(title, "bold")
-    console().print(table)
+    console().print(table, width=_TIGHT if tight else None)
     say("")
 
 

@@ -5,17 +5,12 @@ from dataclasses import dataclass, replace
 from letplan.objective.quantities import QUANTITIES
 from letplan.report.style import WASH_FROM, iso_colours
 
+_ENDS = {"min": "minimum", "max": "maximum"}
 # The maps that a plan may have on its whole grid, by their names in `Plan.maps`.
-MAPS = {
-    **QUANTITIES,
-    "dose_min": replace(
-        QUANTITIES["dose"],
-        label="Voxel-wise minimum dose",
-        always_mapped=False,
-        note="The voxel-wise minimum and maximum are over the nominal and the error scenarios. "
-        "Hatched voxels were not calculated in every scenario.",
-    ),
-    "dose_max": replace(QUANTITIES["dose"], label="Voxel-wise maximum dose", always_mapped=False),
+MAPS = QUANTITIES | {
+    f"{name}_{end}": replace(own, label=f"{own.label}, voxel-wise {word}", always_mapped=False, note="")
+    for name, own in QUANTITIES.items()
+    for end, word in _ENDS.items()
 }
 
 

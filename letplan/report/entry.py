@@ -1,13 +1,13 @@
 """One plan of a report, with its case and the structures of its own spec."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from letplan.analysis.checks import plan_warnings
+from letplan.analysis.earlier_results import brought_up_to_date
 from letplan.analysis.maps import beam_maps
-from letplan.analysis.metrics import dose_unit, with_extremes
+from letplan.analysis.metrics import dose_unit
 from letplan.analysis.unprescribed import is_unprescribed, unprescribed_spec
 from letplan.formats.native.spec_file import load_spec
 from letplan.model.arrays import Floats, Ints, Mask
@@ -106,8 +106,4 @@ def entry_of(label: str, line: Line, plan: Plan, case: Case) -> Entry:
         )
     else:
         spec = resolve(load_spec(plan.spec), case)
-    if "hot_spot" not in plan.metrics:
-        metrics = with_extremes(case, spec, plan)
-        metrics["notices"] = [*metrics.get("notices", ()), *plan_warnings(spec, metrics)]
-        plan = replace(plan, metrics=metrics)
-    return Entry(label, line, plan, case, spec)
+    return Entry(label, line, brought_up_to_date(plan, case, spec, label), case, spec)

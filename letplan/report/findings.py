@@ -7,11 +7,13 @@ import numpy as np
 
 from letplan.analysis.checks import RAISED_DOSE, WARNING, raised_dose_warnings
 from letplan.analysis.key_figures import structure_figure
+from letplan.analysis.under_errors import errors_command
 from letplan.model.plan_sum import summed_plans
 from letplan.report.console import short_paths
 from letplan.report.content import PlanReport
 from letplan.report.displays import typeset
 from letplan.report.entry import Entry
+from letplan.report.wording import not_judged_text
 
 
 @dataclass(frozen=True)
@@ -102,6 +104,8 @@ def _plan_cautions(entry: Entry) -> Iterator[str]:
         yield f"Dose includes a constant RBE of {entry.spec.rbe:g}. Biological dose does not."
     if entry.case.scenarios and not metrics.get("scenarios"):
         yield "The case has error scenarios on which the plan was not scored. `letplan evaluate` does that."
+    elif not metrics.get("scenarios"):
+        yield not_judged_text(errors_command(entry.case))
     yield from notices
 
 

@@ -74,3 +74,22 @@ def _box(mask: Mask, report: PlanReport, margin_mm: float) -> Box:
         )
         box.append((max(0, int(at[0]) - margin), min(mask.shape[axis], int(at[-1]) + 1 + margin)))
     return box
+
+
+def voxels_under_errors(entry: Entry) -> list[tuple[str, str, list[int]]]:
+    """The hottest voxel of the voxel-wise maximum and each target's coldest of the minimum, with that map."""
+    maps, targets = entry.plan.maps, entry.plan.metrics.get("robust", {}).get("targets", ())
+    found = []
+    if "dose_max" in maps and not np.isnan(highest := maps["dose_max"].ravel()[entry.spec.body]).all():
+        found.append(("Hottest under errors", "dose_max", entry.spec.body[np.nanargmax(highest)]))
+    for name in filter(entry.has, targets):
+        voxels = entry.spec.structures[name]
+        found.append(
+            (
+                f"Coldest in {name} under errors",
+                "dose_min",
+                voxels[np.argmin(maps["dose_min"].ravel()[voxels])],
+            )
+        )
+    shape = entry.plan.grid.shape_zyx
+    return [(label, name, [int(at) for at in np.unravel_index(voxel, shape)]) for label, name, voxel in found]

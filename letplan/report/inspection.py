@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from letplan.model.about import DISCLAIMER
+from letplan.model.scenarios import Errors
 from letplan.report.console import bytes_text, print_table, say
 from letplan.report.wording import goal_text, limit_text
 
@@ -65,6 +66,13 @@ def _summary(facts: Facts) -> list[tuple[str, str]]:
         rows.append((f"{name} ({content[name]})", f"{matrix['nonzeros']:,} non-zeros, {matrix['layout']}"))
     if len(facts["matrices"]) == 1:
         rows.append(("LET", "none: the case serves the dose-only methods"))
+    if facts["matrices_computed"]:
+        rows.append(("Matrices", "none stored: dose and LET are computed when they are needed"))
+    lacking = facts["errors"]["lacking"]
+    cause = f"it has no {', no '.join(lacking)}" if lacking else "its matrices are another engine's"
+    rows.append(
+        ("Errors", "can be computed" if facts["errors"]["can_compute"] else f"cannot be computed: {cause}")
+    )
     need = f"about {bytes_text(memory['run_bytes'])} for a run; {bytes_text(memory['free_bytes'])} is free"
     return [*rows, ("Memory", need), ("Fingerprint", facts["fingerprint"])]
 
@@ -129,6 +137,7 @@ def _print_spec(spec: Facts) -> None:
         ("LET floor", f"{spec['dose_floor_gy']:g} Gy"),
         ("RBE model", spec["rbe_model"]),
         ("Robust mode", spec["robust_mode"]),
+        ("Errors", spec["errors"] and str(Errors.of(**spec["errors"]))),
     ]
     print_table("Spec", ["", ""], [row for row in settings if row[1]], left=2)
     header = ["", "Structure", "Quantity", "Type", "Voxels", "Value", "Volume", "Weight"]

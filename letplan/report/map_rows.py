@@ -62,10 +62,16 @@ def quantity_row(name: str, shown: Sequence[tuple[str, Entry, Floats | None]]) -
 
 
 def plan_rows(report: PlanReport) -> list[MapRow]:
-    """A row a quantity, a panel a plan."""
-    return [
-        quantity_row(name, [(entry.label, entry, entry.plan.maps.get(name)) for entry in report.entries])
+    """A row a quantity, a panel a plan. Its voxel-wise maps share its colours, or the hottest looks cool."""
+    rows = {
+        name: quantity_row(
+            name, [(entry.label, entry, entry.plan.maps.get(name)) for entry in report.entries]
+        )
         for name in report.quantities
+    }
+    return [
+        replace(row, scale=rows.get(f"{name.removesuffix('_min')}_max", row).scale)
+        for name, row in rows.items()
     ]
 
 

@@ -16,8 +16,8 @@ from letplan.analysis.metrics import HIGH_DOSE_SHARE
 from letplan.formats.text.tables import write_csv
 from letplan.model.about import DISCLAIMER, __version__
 from letplan.model.case import Case
-from letplan.model.monitor import Monitor
 from letplan.model.plan import Plan
+from letplan.objective.quantities import QUANTITIES
 from letplan.report import findings, map_rows, tables, wording
 from letplan.report.content import PlanReport, report_of
 from letplan.report.curves import Curve, curve_rows, histogram_curves
@@ -35,11 +35,10 @@ def report_bytes(
     cases: Sequence[Case],
     sources: Sequence[Path | None],
     remarks: Sequence[str] = (),
-    monitor: Monitor | None = None,
 ) -> bytes:
     """The page of these plans. The arguments are those of `report_of`."""
     report = report_of(plans, cases, sources, remarks)
-    return page_bytes(report, histogram_curves(report, monitor or Monitor()))
+    return page_bytes(report, histogram_curves(report))
 
 
 def write_figures(report: PlanReport, curves: Sequence[Curve], folder: Path) -> None:
@@ -81,6 +80,7 @@ def page_bytes(report: PlanReport, curves: Sequence[Curve]) -> bytes:
         specs=[(entry.label, _yaml(entry.plan.spec)) for entry in report.entries],
         pictures=pictures,
         rows=rows,
+        quantities=QUANTITIES,
         beam_rows=beam_rows,
         every_row=every_row,
         spots=[(entry, spot_maps(entry)) for entry in report.entries if entry.case.spots is not None],

@@ -8,10 +8,12 @@ from letplan.analysis.key_figures import (
     EXTREMES,
     RANKINGS,
     STRUCTURE_FIGURES,
+    VOXELWISE,
     KeyFigure,
     Metrics,
     key_figures,
     structure_figure,
+    voxelwise_figure,
 )
 from letplan.formats.text.tables import flatten
 from letplan.report import wording
@@ -66,31 +68,48 @@ def key_table(report: PlanReport) -> PageTable:
     return PageTable(["", "Unit"], report.entries, list(groups.values()))
 
 
-def goals(report: PlanReport, *, worst: bool = False) -> PageTable | None:
-    """Each goal's value and verdict: in the nominal scenario, or in the goal's worst."""
-    value, met = ("worst", "met_worst") if worst else ("value", "met")
+def goals(report: PlanReport) -> list[PageTable]:
+    """The plans side by side, and then each that was judged under errors by itself."""
     ranked = any(wording.has_priorities(entry.plan.metrics) for entry in report.entries)
-    rows = line_up(
-        [
-            [
-                (
-                    (wording.goal_text(g, ranked), typeset(wording.limit_text(g, own))),
-                    _goal_cell(g, value, met),
-                )
-                for g in own.get("goals") or ()
-                if value in g
-            ]
-            for own in (entry.plan.metrics for entry in report.entries)
+
+    def worded(entry: Entry) -> list[tuple[tuple[str, str], Metrics]]:
+        metrics = entry.plan.metrics
+        return [
+            ((wording.goal_text(goal, ranked), typeset(wording.limit_text(goal, metrics))), goal)
+            for goal in metrics.get("goals") or ()
         ]
-    )
-    title = "In each goal's worst scenario" if worst else ""
-    return PageTable(["Goal", "Limit"], report.entries, [rows], title) if rows else None
+
+    judged = [entry for entry in report.entries if entry.plan.metrics.get("robust") and worded(entry)]
+    tables, several = [], len(report.entries) > 1
+    rows = line_up([[(words, _goal_cell(g)) for words, g in worded(e)] for e in report.entries])
+    if rows and (several or not judged):
+        tables.append(PageTable(["Goal", "Limit"], report.entries, [rows]))
+    for entry in judged:
+        columns = wording.goal_columns(entry.plan)
+        headings = [heading for heading, _, _ in columns]
+        own = [(words, _cells_under_errors(goal, columns)) for words, goal in worded(entry)]
+        title = f"{entry.label} under errors. " * several + wording.verdict_rule(entry.plan)
+        tables.append(
+            PageTable(["Goal", "Limit"], [*headings[:2], "Scenario", *headings[2:], "Verdict"], [own], title)
+        )
+    return tables
 
 
-def _goal_cell(goal: Mapping[str, Any], value: str, met: str) -> PageCell:
-    if goal[value] is None:
+def _cells_under_errors(goal: Metrics, columns: Sequence[tuple[str, str, str]]) -> list[PageCell]:
+    cells = [
+        PageCell()
+        if goal[value] is None
+        else PageCell(wording.goal_value_text(goal, goal[value], goal[met]), warned=not goal[met])
+        for _, value, met in columns
+    ]
+    verdict = PageCell("not evaluated" if goal["met"] is None else "", met=goal["met"])
+    return [*cells[:2], PageCell(goal["worst_scenario"] or DASH), *cells[2:], verdict]
+
+
+def _goal_cell(goal: Metrics) -> PageCell:
+    if goal["value"] is None:
         return PageCell("not evaluated")
-    return PageCell(wording.goal_value_text(goal, goal[value], goal[met]), met=goal[met])
+    return PageCell(wording.goal_value_text(goal, goal["value"], goal["met"]), met=goal["met"])
 
 
 def terms(report: PlanReport) -> PageTable | None:
@@ -119,6 +138,30 @@ def rankings(report: PlanReport) -> list[PageTable]:
         if names := list(dict.fromkeys(name for own in plans.values() for name in own["ranking"][key])):
             tables.append(_by_structure(report, "Plan", plans, names, keys, title))
     return tables
+
+
+def voxelwise(report: PlanReport) -> PageTable | None:
+    """A group a structure, and in it a row for each plan that was judged under errors."""
+    judged = {label: metrics for label, metrics in _by_plan(report).items() if metrics.get("robust")}
+    width = 1 + (len(report.entries) > 1)
+    groups = [
+        [
+            ([name * (i == 0), label][:width], [_cell(voxelwise_figure(own, name, *at)) for at in VOXELWISE])
+            for i, (label, own) in enumerate(judged.items())
+        ]
+        for name in report.roles
+        if any(name in own["robust"]["voxelwise_min"]["structures"] for own in judged.values())
+    ]
+    columns = [
+        f"{end.capitalize()}imum: {label}, {report.unit(quantity or '')}"
+        for end, key in VOXELWISE
+        for label, quantity in [STRUCTURE_FIGURES[key]]
+    ]
+    return (
+        PageTable(["Structure", "Plan"][:width], columns, groups, "On the voxel-wise maps")
+        if groups
+        else None
+    )
 
 
 def scenarios(report: PlanReport) -> list[PageTable]:

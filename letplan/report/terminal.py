@@ -9,21 +9,24 @@ from letplan.analysis.key_figures import (
     EXTREMES,
     RANKINGS,
     STRUCTURE_FIGURES,
+    VOXELWISE,
     KeyFigure,
     Metrics,
     key_figures,
     prescribed_gy,
     structure_figure,
     unit_of,
+    voxelwise_figure,
 )
 from letplan.model.about import DISCLAIMER
 from letplan.model.plan import Plan
 from letplan.report import wording
-from letplan.report.console import console, print_table, say
+from letplan.report.console import console, print_table, printable, say
 from letplan.report.line_up import line_up
 from letplan.report.wording import figure_text
 
 _LABEL_COLUMNS, _PLAN_COLUMNS = 26, 18  # the least widths in which the key figures do not break
+_VOXELWISE_COLUMNS = 16  # that their labels then take in addition
 
 
 def print_plans(plans: Sequence[Plan], labels: Sequence[str] | None = None) -> None:
@@ -41,18 +44,30 @@ def print_plans(plans: Sequence[Plan], labels: Sequence[str] | None = None) -> N
         if not metrics.get("iterations") or metrics.get("gamma"):  # the plan was made elsewhere, or earlier
             for key, (title, keys) in RANKINGS.items():
                 _print_structures(metrics, title + suffix, metrics["ranking"][key], keys)
-        if metrics.get("scenarios"):
-            _print_scenarios(metrics, f"Scenarios{suffix}")
+        if metrics.get("robust"):
+            _print_voxelwise(metrics, f"Voxel-wise extremes under errors{suffix}")
+            _print_scenarios(metrics, suffix)
         if metrics.get("goals"):
-            _print_goals(metrics, f"Goals{suffix}")
-    across = max(2, (console().width - _LABEL_COLUMNS) // _PLAN_COLUMNS)
+            (_print_goals_under_errors if metrics.get("robust") else _print_goals)(plan, f"Goals{suffix}")
+            if obstacles := list(wording.obstacles(metrics)):
+                say("\n".join(obstacles) + "\n")
+    label_columns = _LABEL_COLUMNS + _VOXELWISE_COLUMNS * any("robust" in plan.metrics for plan in plans)
+    across = max(2, (console().width - label_columns) // _PLAN_COLUMNS)
     for first in range(0, len(plans), across):
         _print_key_figures(
             [plan.metrics for plan in plans[first : first + across]], names[first : first + across]
         )
     if any(text.startswith(WARNING) for plan in plans for text in plan.metrics.get("notices", ())):
         say("Read the warnings above these tables.", "bold red")
+    say_if_not_judged(plans, names)
     say(DISCLAIMER, "dim")
+
+
+def say_if_not_judged(plans: Sequence[Plan], names: Sequence[str] = (), stderr: bool = False) -> None:
+    """One line for all the plans, which are of one case. It names them if some were judged."""
+    if left := [number for number, plan in enumerate(plans) if not plan.metrics.get("scenarios")]:
+        whose = f"{', '.join(names[number] for number in left)}: " if len(left) < len(plans) else ""
+        say(whose + wording.not_judged_text(plans[left[0]].metrics["errors_command"]), "yellow", stderr)
 
 
 def _print_key_figures(plans: Sequence[Metrics], names: Sequence[str]) -> None:
@@ -65,7 +80,11 @@ def _print_key_figures(plans: Sequence[Metrics], names: Sequence[str]) -> None:
 
 def _cell(figure: KeyFigure, percent: bool = False) -> Text:
     text = f"{figure.text} ({figure.percent})" if percent and figure.percent else figure.text
-    return Text(f"! {text}", "bold red") if figure.warned else Text(text)
+    return _marked(text, figure.warned)
+
+
+def _marked(text: str, warned: bool) -> Text:
+    return Text(f"! {text}", "bold red") if warned else Text(text)
 
 
 def _print_structures(metrics: Metrics, title: str, names: Sequence[str], keys: Sequence[str]) -> None:
@@ -87,43 +106,74 @@ def _print_beams(metrics: Metrics, title: str) -> None:
     print_table(title, ["Beam", *(heading for heading, _ in wording.BEAM_FIGURES.values())], rows)
 
 
-def _print_goals(metrics: Metrics, title: str) -> None:
-    goals = metrics["goals"]
-    columns = [("Value", "value", "met", "skipped")]
-    columns += [("Worst case", "worst", "met_worst", "-")] * any("worst" in goal for goal in goals)
-    rows = []
-    for goal in goals:
-        name = wording.goal_text(goal, wording.has_priorities(metrics))
-        row: list[object] = [name, wording.limit_text(goal, metrics)]
-        for _, value, met, otherwise in columns:
-            text = "-" if goal.get(value) is None else wording.goal_value_text(goal, goal[value], goal[met])
-            row += [text, _verdict(goal.get(met), otherwise)]
-        rows.append(row)
-    print_table(title, ["Goal", "Limit", *(text for column in columns for text in (column[0], ""))], rows)
-    if obstacles := list(wording.obstacles(metrics)):
-        say("\n".join(obstacles) + "\n")
+def _print_goals(plan: Plan, title: str) -> None:
+    rows = [
+        [*_goal_words(goal, plan.metrics), _goal_value(goal, "value", "met"), _verdict(goal["met"])]
+        for goal in plan.metrics["goals"]
+    ]
+    print_table(title, ["Goal", "Limit", "Value", ""], rows)
 
 
-def _print_scenarios(metrics: Metrics, title: str) -> None:
-    targets = list(prescribed_gy(metrics))
-    ring, oar = metrics["table"]["ring"], metrics["table"]["oar"]
+def _print_goals_under_errors(plan: Plan, title: str) -> None:
+    columns, rows = wording.goal_columns(plan), []
+    for goal in plan.metrics["goals"]:
+        cells = [_marked(_goal_value(goal, value, met), goal[met] is False) for _, value, met in columns]
+        cells.insert(2, Text(printable(goal["worst_scenario"] or "-")))
+        rows.append([*_goal_words(goal, plan.metrics), *cells, _verdict(goal["met"])])
+    headings = [heading for heading, _, _ in columns]
+    header = ["Goal", "Limit", *headings[:2], "Scenario", *headings[2:], ""]
+    print_table(f"{title} (! is past the limit)\n{wording.verdict_rule(plan)}", header, rows, tight=True)
+
+
+def _goal_words(goal: Metrics, metrics: Metrics) -> list[str]:
+    return [wording.goal_text(goal, wording.has_priorities(metrics)), wording.limit_text(goal, metrics)]
+
+
+def _goal_value(goal: Metrics, value: str, met: str) -> str:
+    return "-" if goal[value] is None else wording.goal_value_text(goal, goal[value], goal[met])
+
+
+def _print_voxelwise(metrics: Metrics, title: str) -> None:
+    header = ["Structure"]
+    for end, key in VOXELWISE:
+        label, quantity = STRUCTURE_FIGURES[key]
+        header.append(f"{end}imum\n{label}\n{unit_of(quantity, metrics)}")
+    rows = [
+        [name, *(_cell(voxelwise_figure(metrics, name, end, key)) for end, key in VOXELWISE)]
+        for name in metrics["robust"]["voxelwise_min"]["structures"]
+    ]
+    print_table(title, header, rows, tight=True)
+
+
+def _print_scenarios(metrics: Metrics, suffix: str) -> None:
+    """Only those in which some figure of the table is at its worst."""
+    scenarios, targets = metrics["scenarios"], list(metrics["robust"]["targets"])
+    ring = metrics["table"]["ring"]
+    organ = metrics["table"]["oar"] or next(iter(metrics["ranking"]["near_max_bio_dose"]), None)
     wanted = [
         *((name, key, key) for name in targets[:1] for key in ("D98", "D95", "D2")),
-        *((name, "D95", "D95") for name in targets[1:]),
+        *((name, "D98", "D98") for name in targets[1:3]),
         (ring, "mean_let", "mean LET"),
         (ring, "mean_bio_dose", "mean bio"),
-        (oar, "D2", "D2"),
+        (organ, "near_max_dose", "D0.03cc"),
     ]
-    columns = [column for column in wanted if column[0] is not None]
+    columns, worst = [], set()
+    for name, key, label in wanted:
+        each = {scenario: own["structures"].get(name, {}).get(key) for scenario, own in scenarios.items()}
+        if None not in each.values():
+            columns.append((name, key, label))
+            worst.add((min if key in ("D98", "D95") else max)(each, key=each.__getitem__))
     rows = [
-        [scenario, *(figure_text(found["structures"].get(name, {}).get(key)) for name, key, _ in columns)]
-        for scenario, found in [("nominal", metrics), *metrics["scenarios"].items()]
+        [scenario, *(figure_text(found["structures"][name][key]) for name, key, _ in columns)]
+        for scenario, found in [("nominal", metrics), *(own for own in scenarios.items() if own[0] in worst)]
     ]
-    header = ["Scenario", *(f"{name}\n{label}" for name, _, label in columns)]
-    print_table(f"{title} ({unit_of('dose', metrics)} and keV/um)", header, rows)
+    if columns:
+        title = f"Each figure's worst of {len(scenarios)} scenarios{suffix}"
+        header = ["Scenario", *(f"{name}\n{label}" for name, _, label in columns)]
+        print_table(f"{title} ({unit_of('dose', metrics)} and keV/um)", header, rows, tight=True)
 
 
-def _verdict(met: bool | None, otherwise: str) -> Text:
+def _verdict(met: bool | None) -> Text:
     if met is None:
-        return Text(otherwise, "dim")
+        return Text("skipped", "dim")
     return Text("pass", "green") if met else Text("FAIL", "bold red")

@@ -14,7 +14,7 @@ from letplan.model.arrays import Floats
 from letplan.report import style
 from letplan.report.content import PlanReport
 from letplan.report.entry import Entry
-from letplan.report.framing import body_box, extreme_voxels, target_box, widest_slices
+from letplan.report.framing import body_box, extreme_voxels, target_box, voxels_under_errors, widest_slices
 from letplan.report.map_rows import MapPanel, MapRow
 
 _MOST_VOXELS = 4e6  # in a volume of the page: beyond it, a browser takes long to open a few dozen of them
@@ -90,13 +90,15 @@ def viewer_data(report: PlanReport, rows: Sequence[MapRow]) -> dict[str, Any]:
 
 
 def _plan_data(report: PlanReport, entry: Entry, store: _Volumes) -> dict[str, Any]:
-    dose = entry.plan.maps["dose"]
+    maps = entry.plan.maps
+    places = [(label, zyx, maps["dose"]) for label, zyx in extreme_voxels(entry).items()]
+    places += [(label, zyx, maps[name]) for label, name, zyx in voxels_under_errors(entry)]
     return {
         "ct": store.add(np.rint(255 * entry.background_grey)),
         "masks": [store.add(entry.mask(name)) if entry.has(name) else None for name in report.roles],
         "jumps": [
             {"label": f"{label}: {dose[tuple(zyx)]:.2f} {entry.unit('dose')}", "at": store.index(zyx)}
-            for label, zyx in extreme_voxels(entry).items()
+            for label, zyx, dose in places
         ],
     }
 

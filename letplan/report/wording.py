@@ -5,6 +5,8 @@ from typing import Any
 
 from letplan.analysis.checks import place_text
 from letplan.analysis.key_figures import Metrics, unit_of
+from letplan.model.plan import Plan
+from letplan.model.scenarios import CLINICAL_ERRORS
 
 # The figures of a beam in the metrics' `delivery`: each one's heading and format.
 BEAM_FIGURES = {
@@ -52,6 +54,40 @@ def goal_value_text(goal: Mapping[str, Any], value: float, met: bool | None) -> 
     while not met and digits < 6 and any(round(value, digits) == round(limit, digits) for limit in limits):
         digits += 1
     return f"{value:.{digits}f}"
+
+
+def goal_columns(plan: Plan) -> list[tuple[str, str, str]]:
+    """Of a plan under errors: each column's heading, and the keys of a goal's value and verdict in it."""
+    columns = [
+        ("Nominal", "nominal", "met_nominal"),
+        ("Worst", "worst", "met_worst"),
+        ("Voxel-wise", "voxelwise", "met_voxelwise"),
+    ]
+    return columns + [("Mean", "value", "met")] * (_goals_mode(plan) == "expected")
+
+
+def verdict_rule(plan: Plan) -> str:
+    """Which of `goal_columns` decides."""
+    which = {"expected": "mean", "worst": "worst", "voxelwise": "voxel-wise"}.get(_goals_mode(plan))
+    return "The verdict is on the nominal value" + (
+        f", or for a robust goal on the {which}." if which else "."
+    )
+
+
+def _goals_mode(plan: Plan) -> str:
+    marked = any(goal["robust"] for goal in plan.metrics["goals"])
+    return str(plan.spec.get("robust", {}).get("mode")) if marked else ""
+
+
+def not_judged_text(command: str | None) -> str:
+    """`command` is the metrics' `errors_command`."""
+    if command is None:
+        return "Not judged under errors, and this case cannot compute them. One from `letplan build` can."
+    flags = (
+        f"--setup-mm {CLINICAL_ERRORS.setup_xyz_mm[0]:g} --range-percent {CLINICAL_ERRORS.range_percent:g}"
+    )
+    inputs = "CASE RESULT" if command == "evaluate" else "RESULT"
+    return f"Not judged under errors. Run `letplan {command} {inputs} {flags}`."
 
 
 def obstacles(metrics: Metrics) -> Iterator[str]:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from letplan.dose.on_demand import lacking_parts
 from letplan.formats.text.tables import plain
 from letplan.kernels.blocks import read_blocks
 from letplan.kernels.fingerprint import Fingerprint
@@ -23,6 +24,7 @@ from letplan.planning.feasibility import contradictions, unreached_targets
 from letplan.solvers.methods import terms_for
 from letplan.system.memory import free_bytes
 from letplan.workflows.common import CaseSource, PlanSource, SpecSource, open_case, open_plan
+from letplan.workflows.errors import can_compute_errors, check_errors
 from letplan.workflows.prescription import resolve_with_plan
 from letplan.workflows.spec_facts import spec_facts
 
@@ -44,7 +46,7 @@ def inspect(
     start: PlanSource | None = None,
     monitor: Monitor | None = None,
 ) -> dict[str, Any]:
-    """The facts that `letplan inspect` shows. Every matrix entry is read and checked.
+    """The facts that `letplan inspect` shows. Every matrix entry is read and checked, or computed.
 
     `start` is the plan for a spec that takes its prescription from one.
     """
@@ -79,6 +81,9 @@ def inspect(
     }
     for notice in unreached_targets({name: reached[own] for name, own in named.items()}, case.grid.voxel_cc):
         monitor.notice(notice)
+    if spec:
+        check_errors(case, spec)
+    computed = case.influence.source is not None
     facts = {
         "case": case.name,
         "fingerprint": fingerprint,
@@ -86,7 +91,9 @@ def inspect(
         "has_ct": case.ct_hu is not None,
         "spots": case.n_spots,
         "protons_per_unit": case.protons_per_unit,
-        "matrices": _matrices(case),
+        "matrices": {} if computed else _matrices(case),
+        "matrices_computed": computed,
+        "errors": {"can_compute": can_compute_errors(case), "lacking": lacking_parts(case)},
         "machine": _machine(case.machine) if case.machine else None,
         "stopping_powers": _stopping_powers(case),
         "patient_position": case.beams.patient_position if case.beams else None,
@@ -120,6 +127,8 @@ def _read_matrices(case: Case, monitor: Monitor) -> tuple[str, Mask]:
     for block in read_blocks(case.influence, case.grid):
         fingerprint.add(block)
         reached[block.dose.indices[block.dose.data > 0]] = True
+    if case.influence.source is not None:
+        case.influence.source.release()
     for name, scenario in case.scenarios.items():
         monitor.stage(f"Checking scenario {name}")
         for _ in read_blocks(scenario, case.grid):

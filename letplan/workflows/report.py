@@ -53,7 +53,7 @@ def write_report(
     monitor.stage("Checking that the case is the one that was planned on")
     _check_fingerprints(names, plans, cases)
     report = report_of(plans, cases, sources)
-    curves = histogram_curves(report, monitor)
+    curves = histogram_curves(report)
     monitor.stage("Making the report")
     page = page_bytes(report, curves)
     if figures is not None:

@@ -29,6 +29,7 @@ def spec_facts(spec: ResolvedSpec, case: Case) -> dict[str, Any]:
         "dose_floor_gy": spec.dose_floor_gy,
         "rbe_model": spec.rbe_model,
         "robust_mode": spec.robust_mode,
+        "errors": spec.errors.to_mapping() if spec.errors else None,
         "objectives": [_term(term, spec) for term in spec.objectives],
         "let_objectives": [_term(term, spec) for term in spec.let_objectives],
         "goals": [_goal(goal) for goal in spec.goals],

@@ -154,5 +154,5 @@ def _write(case: Case, plans: dict[str, Plan], remarks: list[str], folder: Path,
         write_result(plans[name], folder / name)
     write_plan_table(folder / "table.csv", [plan.metrics for plan in plans.values()])
     monitor.stage("Making the report")
-    page = report_bytes(list(plans.values()), [case] * len(plans), list(map(Path, plans)), remarks, monitor)
+    page = report_bytes(list(plans.values()), [case] * len(plans), list(map(Path, plans)), remarks)
     (folder / REPORT).write_bytes(page)

@@ -102,11 +102,29 @@ def test_a_lower_target_is_not_too_hot_in_or_beside_a_higher_one():
     assert "hot spot in Wide" in warning and "122.2%" in warning
 
 
-@pytest.mark.parametrize(("dose_gy", "count"), [(57.5, 0), (56.5, 1)])
-def test_coverage_that_a_scenario_takes_away_is_warned_of(dose_gy, count):
-    scenarios = {"x+": one_spot(painted((CTV, 59))), "range-": one_spot(painted((CTV, dose_gy)))}
-    _, warnings = scored(painted((CTV, 60)), scenarios=scenarios)
-    assert ["94.2% of its dose in range-" in text for text in warnings] == [True] * count
+def under_errors(**scenarios):
+    return scored(painted((CTV, 60)), scenarios={name: one_spot(own) for name, own in scenarios.items()})
+
+
+def test_what_a_robust_plan_reaches_under_errors_is_not_warned_of():
+    metrics, _ = under_errors(low=painted((CTV, 57)), high=painted((CTV, 1.12 * 60), (CORD, 1.12 * 60)))
+    metrics["robust"]["voxelwise_min"]["structures"]["CTV"]["near_min_dose"] = 0.88 * 60
+    warnings = plan_warnings(setting(painted((CTV, 60)))[1], metrics)
+    figures = [figure for group in key_figures(metrics) for figure in group]
+    assert warnings == [] and not any(figure.warned for figure in figures)
+    assert [figure.percent for figure in figures[1:6]] == ["88.0%", "95.0%", *["112.0%"] * 3]
+
+
+def test_lost_coverage_and_the_worst_hot_spot_under_errors_are_warned_of():
+    metrics, (cold, hot) = under_errors(a=painted((CTV, 73), (CORD, 78)), b=painted((CTV, 53)))
+    assert "CTV collapses" in cold and "88.3%" in cold and cold.endswith("scenario is b.")
+    assert "outside the target under errors" in hot and "130.0%" in hot
+    assert [figure.key for group in key_figures(metrics) for figure in group if figure.warned] == [
+        "robust.voxelwise_min.structures.CTV.D98",
+        "robust.voxelwise_max.structures.CTV.near_max_dose",
+        "robust.voxelwise_max.hot_spot.dose",
+    ]
+    assert "hot spot in CTV under errors" in under_errors(a=painted((CTV, 73)))[1][0]
 
 
 def test_only_organs_that_rise_by_more_than_the_threshold_are_named():

@@ -103,15 +103,9 @@ def test_goals_and_scenarios_are_shown_and_a_miss_exits_3_only_when_asked(tmp_pa
     metrics = read_plan("out").metrics
     worst = f"{metrics['scenarios']['x+']['structures']['CTV']['D95']:.2f}"
     assert result.exit_code == 3 and "Missed 1 of 2 goals: Cord dose max" in result.stderr
-    assert line_with(result.stdout, "CTV dose D95")[3:] == [
-        ">=",
-        "59.4",
-        "Gy",
-        "60.00",
-        "pass",
-        worst,
-        "FAIL",
-    ]
+    voxelwise = f"{metrics['goals'][0]['voxelwise']:.2f}"
+    row = " ".join(line_with(result.stdout, "CTV dose D95")[3:])
+    assert row == f">= 59.4 Gy 60.00 ! {worst} x+ ! {voxelwise} pass"
     assert "skipped" in line_with(result.stdout, "Heart")
     assert line_with(result.stdout, "x+")[2] == worst
     assert run("evaluate", "tiny.h5", "out").exit_code == 0

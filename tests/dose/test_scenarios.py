@@ -59,3 +59,23 @@ def test_rows_are_the_ring_and_whole_organs_within_3_cm():
     }
     rows = rows_near(span(15, 16), Patient("line", grid, np.zeros(grid.shape_zyx), structures))
     np.testing.assert_array_equal(rows, span(13, 18) | span(22, 35))
+
+
+def test_the_28_are_six_axes_and_eight_diagonals_each_with_both_range_errors():
+    found = {own.name: own for own in Errors.of(3, 3.5).scenarios()}
+    diagonals = [f"x{x}y{y}z{z}" for x in "+-" for y in "+-" for z in "+-"]
+    assert list(found) == [shift + error for shift in SHIFTS + diagonals for error in RANGES]
+    for name, own in found.items():
+        signs = np.array([(f"{axis}+" in name) - (f"{axis}-" in name) for axis in "xyz"])
+        assert own.shift_xyz_mm == pytest.approx(3 * signs / np.linalg.norm(signs))
+        assert own.range_factor == pytest.approx(1.035 if name.endswith("+") else 0.965)
+    assert [own.name for own in Errors.of(3, 0).scenarios()] == SHIFTS + diagonals
+    assert [own.name for own in Errors.of(None, 3.5).scenarios()] == RANGES
+
+
+def test_each_axis_may_have_its_own_size():
+    shifts = {own.name: own.shift_xyz_mm for own in Errors.of([1, 2, 5], 0).scenarios()}
+    assert len(shifts) == 14 and shifts["z-"] == (0, 0, -5)
+    assert shifts["x+y-z+"] == pytest.approx(np.array([1, -2, 5]) / math.sqrt(3))
+    flat = [own.shift_xyz_mm for own in Errors.of([3, 3, 0], 0).scenarios()]
+    assert len(set(flat)) == len(flat) == 8

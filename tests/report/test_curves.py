@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from letplan.model.errors import InputError
-from letplan.model.monitor import Monitor
 from letplan.report.curves import curve_rows, histogram_curves
 from tests.report.reports import report, scored, with_unfilled_rows
 from tests.tiny import SPEC, dense, tiny_case
@@ -21,7 +20,7 @@ def counted(values, levels):
 
 
 def curves_of(case, *plans):
-    return histogram_curves(report(case, *plans), Monitor())
+    return histogram_curves(report(case, *plans))
 
 
 def test_curves_and_bands_match_dense_products():
@@ -58,8 +57,8 @@ def test_a_structure_with_unfilled_rows_has_no_band_and_empty_cells():
 
 
 @pytest.mark.parametrize("shifts", [{"x+": (0, 0, 2)}, {"y+": (0, 0, 1)}, None])
-def test_scenarios_other_than_the_plans_are_refused(shifts):
-    plan = scored(tiny_case(shifts={"x+": (0, 0, 1)}))
+def test_a_plan_with_no_bands_of_its_own_refuses_other_scenarios(shifts):
+    plan = replace(scored(tiny_case(shifts={"x+": (0, 0, 1)})), bands={})
     with pytest.raises(InputError, match="other error scenarios"):
         curves_of(tiny_case(shifts=shifts), plan)
 

@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 from matplotlib import colormaps, image, rc_context
 
-from letplan.model.monitor import Monitor
 from letplan.report.content import report_of
 from letplan.report.curves import histogram_curves
 from letplan.report.figures import maps
@@ -21,7 +20,7 @@ WATER_GREY = 1000 / 1900
 
 def figures_of(case, *plans):
     shown = report(case, *plans)
-    return {drawing.name: drawing.draw for drawing in drawings(shown, histogram_curves(shown, Monitor()))}
+    return {drawing.name: drawing.draw for drawing in drawings(shown, histogram_curves(shown))}
 
 
 def at_point(plan, **point):

@@ -8,11 +8,11 @@ import pytest
 from letplan.formats.native.result import case_of, read_plan
 from letplan.model.about import DISCLAIMER, __version__
 from letplan.model.matrix import Influence
-from letplan.model.monitor import Monitor
 from letplan.report import findings, tables
 from letplan.report.content import report_of
 from letplan.report.curves import histogram_curves
 from letplan.report.page import page_bytes
+from letplan.report.wording import not_judged_text
 from letplan.workflows.evaluate import evaluate
 from letplan.workflows.optimize import optimize
 from tests.report.reports import (
@@ -32,7 +32,7 @@ DASH = "\N{EN DASH}"
 
 def page_of(case, *plans):
     shown = report(case, *plans)
-    return Page(page_bytes(shown, histogram_curves(shown, Monitor())))
+    return Page(page_bytes(shown, histogram_curves(shown)))
 
 
 def words_in_pictures(page):
@@ -99,15 +99,24 @@ def test_goals_scenarios_and_further_quantities():
     plan = scored(case, {**SPEC, "goals": goals, "rbe_model": {"name": "mcnamara"}})
     page = page_of(case, plan)
     target, cord, _ = plan.metrics["goals"]
-    assert [row[1:] for row in page.rows["goals"] if row[0] != "Goal"] == [
-        ["≥ 1 Gy", f"{target['value']:.2f} ✓ pass"],
-        ["≤ 0.001 Gy", f"{cord['value']:.2f} ✗ fail"],
-        ["≤ 5 Gy", "not evaluated"],
-        ["≥ 1 Gy", f"{target['worst']:.2f} ✓ pass"],
-        ["≤ 0.001 Gy", "not evaluated"],
-        ["≤ 5 Gy", "not evaluated"],
+    nominal, worst, voxelwise = (f"{target[key]:.2f}" for key in ("nominal", "worst", "voxelwise"))
+    assert [row[1:] for row in page.rows["goals"]] == [
+        ["Limit", "Nominal", "Worst", "Scenario", "Voxel-wise", "Verdict"],
+        ["≥ 1 Gy", nominal, worst, target["worst_scenario"], voxelwise, "✓ pass"],
+        ["≤ 0.001 Gy", f"{cord['value']:.2f}", *[DASH] * 3, "✗ fail"],
+        ["≤ 5 Gy", *[DASH] * 4, "not evaluated"],
     ]
-    assert maps_of(page)[3:7] == ["rbe_dose", "dirty_dose", "dose_min", "dose_max"]
+    assert maps_of(page)[3:9] == [
+        "rbe_dose",
+        "dirty_dose",
+        "dose_min",
+        "dose_max",
+        "bio_dose_min",
+        "bio_dose_max",
+    ]
+    lowest = plan.metrics["robust"]["voxelwise_min"]["structures"]["CTV"]
+    assert page.row("scenarios", "CTV")[:2] == [f"{lowest[key]:.2f}" for key in ("near_min_dose", "D98")]
+    assert "Not judged" not in page.text
     assert "by each spot's mean LET in a voxel" in page.text
     assert {"CTV: RBE-DVH", "CTV: dirty DVH", "Range over scenarios"} <= words_in_pictures(page)
     assert "Cord" not in {row[0] for row in page.rows["scenarios"]}
@@ -153,7 +162,7 @@ def test_a_narrow_miss_does_not_read_as_its_limit():
     case = tiny_case()
     mean_gy = scored(case).metrics["structures"]["CTV"]["mean_dose"]
     goal = {"structure": "CTV", "metric": "mean", "max": mean_gy - 2e-4}
-    [[(_, [cell])]] = tables.goals(report(case, scored(case, {**SPEC, "goals": [goal]}))).groups
+    [[(_, [cell])]] = tables.goals(report(case, scored(case, {**SPEC, "goals": [goal]})))[0].groups
     assert cell.met is False and float(cell.text) > goal["max"]
 
 
@@ -165,7 +174,9 @@ def test_plans_of_different_specs_are_flagged_and_not_paired():
         "structures": {**SPEC["structures"], "Ring": {"ring": "CTV", "mm": 12}},
     }
     alike = report(case, scored(case, method="icr"), scored(case, method="icr-let"))
-    assert findings.cautions(alike) == [] and len(findings.let_effects(alike)) == 1
+    assert (
+        findings.cautions(alike) == [not_judged_text("recompute")] and len(findings.let_effects(alike)) == 1
+    )
     mixed = report(case, scored(case, method="icr"), scored(case, other, method="icr-let"))
     cautions = " ".join(findings.cautions(mixed))
     assert all(

@@ -1,7 +1,11 @@
+import re
 from dataclasses import replace
 
+import pytest
+
+from letplan.report.findings import cautions
 from letplan.report.terminal import print_plans
-from tests.report.reports import recomputed, scored
+from tests.report.reports import recomputed, report, scored
 from tests.tiny import SPEC, tiny_case
 
 
@@ -43,3 +47,33 @@ def test_a_plan_with_no_spec_has_ranked_organs_and_no_objective(capsys):
     lines = printed(capsys, recomputed(tiny_case()))
     assert {"Organs by their hottest biological dose", "Gamma 3%/3 mm passed % 61.2"} <= set(lines)
     assert not any(line.startswith(("F ", "CI_d")) or "prescription" in line for line in lines)
+
+
+def test_only_the_scenarios_in_which_a_figure_is_worst_are_listed(capsys):
+    plan = scored(tiny_case(shifts={f"s{step}": (0, 0, step / 10) for step in range(1, 21)}))
+    listed = [line.split()[0] for line in printed(capsys, plan) if re.match(r"s\d+ ", line)]
+    d98_gy = {name: own["structures"]["CTV"]["D98"] for name, own in plan.metrics["scenarios"].items()}
+    assert min(d98_gy, key=d98_gy.get) in listed and len(listed) <= 6
+
+
+def test_in_expected_mode_a_robust_goal_shows_the_mean_that_decides(capsys):
+    goal = {"structure": "CTV", "metric": "D95", "min": 1, "robust": True}
+    spec = {**SPEC, "goals": [goal], "robust": {"mode": "expected"}}
+    plan = scored(tiny_case(shifts={"x+": (0, 0, 1)}), spec)
+    lines, [row] = printed(capsys, plan), plan.metrics["goals"]
+    assert any(line.endswith(f"{row['voxelwise']:.2f} {row['value']:.2f} pass") for line in lines)
+    assert "The verdict is on the nominal value, or for a robust goal on the mean." in lines
+
+
+@pytest.mark.parametrize(
+    ("changes", "way"),
+    [
+        ({}, "Run `letplan recompute RESULT --setup-mm 3 --range-percent 3.5`"),
+        ({"ct_hu": None}, "`letplan build`"),
+    ],
+)
+def test_an_imported_case_has_another_way_to_be_judged(capsys, changes, way):
+    case = replace(tiny_case(), **changes)
+    plan = scored(case)
+    [line] = [line for line in printed(capsys, plan, plan) if "Not judged under errors" in line]
+    assert way in line and line in cautions(report(case, plan))

@@ -46,7 +46,8 @@ def write_nifti(plan: Plan, case: Case, folder: str | Path) -> None:
     folder = Path(folder)
     folder.mkdir(parents=True, exist_ok=True)
     for name, values in plan.maps.items():
-        unit = {"let": "keV/um", "gamma": "gamma index"}.get(name.rpartition("_")[2], "Gy, whole course")
+        last = re.sub(r"_(min|max)$", "", name).rpartition("_")[2]
+        unit = {"let": "keV/um", "gamma": "gamma index"}.get(last, "Gy, whole course")
         _write(folder / f"{name}.nii.gz", values.astype(np.float32), plan.grid, unit)
     if case.ct_hu is not None:
         _write(folder / "ct.nii.gz", np.asarray(case.ct_hu, dtype=np.float32), case.grid, "HU")

@@ -1,4 +1,4 @@
-"""Tells a dose from a map of LET and its kin, which have no object of their own and come as an RT Dose too.
+"""Tells a dose from maps of LET, voxel-wise extremes and their kin, which come as an RT Dose too.
 
 Only words tell them apart, and a dose is often named after its plan, which may well be called "LET study".
 """
@@ -12,7 +12,11 @@ _ORDINARY = re.compile(
     r"|(?<![a-z])(beam|wave|out|in|tab|vio|doub|trip)lets?(?![a-z])",
     re.I,
 )
-_OTHER_QUANTITY = re.compile(r"let|energy.?transfer|kev(?!in|lar)|biological|variable.?rbe|dirty", re.I)
+_OTHER_QUANTITY = re.compile(
+    r"let|energy.?transfer|kev(?!in|lar)|biological|variable.?rbe|dirty"
+    r"|vox(el.?wise)?.?(min|max)|error.?scenario",
+    re.I,
+)
 # What makes a map's name of a plan's that is no more than "LET".
 _BARE_NAME = re.compile(r"[\W_]*let[dt]?[\W_]*", re.I)
 _QUALIFIER = re.compile(r"averag|weighted|\*|(?<![a-z])(map|mean|avg|x|d|t|xd|dx)(?![a-z])", re.I)

@@ -52,6 +52,7 @@ class IonPlan:
     boluses: frozenset[int]  # the ROI numbers that its beams refer to
     dose_references: tuple[DoseReference, ...]
     case_fingerprint: str | None  # where letplan wrote the plan
+    case_recipe: str | None
     provenance: dict[str, Any]  # what an export repeats
     devices: tuple[str, ...]  # sentences on apertures and the like
     contradictions: tuple[str, ...]  # sentences on beams whose spot weights do not add up to their total
@@ -199,6 +200,7 @@ def parse_ion_plan(path: Path, monitor: Monitor) -> IonPlan:
             boluses=fraction_group.boluses_of(list(used.values()), path),
             dose_references=read_dose_references(dataset, group),
             case_fingerprint=private.read(dataset, private.CASE_FINGERPRINT),
+            case_recipe=private.read(dataset, private.CASE_RECIPE),
             provenance={
                 "uid": text(dataset, "SOPInstanceUID"),
                 "label": text(dataset, "RTPlanLabel"),

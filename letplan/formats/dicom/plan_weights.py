@@ -10,6 +10,7 @@ from letplan.formats.dicom.machine_fit import SAME_SOURCE, shifter_named
 from letplan.formats.dicom.mu_table import MuTable, read_mu_table
 from letplan.formats.dicom.original import beam_numbers, is_original
 from letplan.formats.spot_matching import geometry_of, match_beams, match_spots, on_columns
+from letplan.kernels.fingerprint import made_for
 from letplan.model.arguments import argument
 from letplan.model.arrays import Floats
 from letplan.model.case import Beams, Case
@@ -65,7 +66,7 @@ def notices(path: str | Path, case: Case, fingerprint: str, fractions: int) -> l
     frame_uid = case.provenance.get("dicom", {}).get("FrameOfReferenceUID")
     if plan.frame_uid and frame_uid and plan.frame_uid != frame_uid:
         found.append(f"Warning: {plan.path} was made on another CT: their frames of reference differ.")
-    elif plan.case_fingerprint not in (None, fingerprint) and not is_original(plan.uid, case):
+    elif plan.case_fingerprint and not made_for(plan, case, fingerprint) and not is_original(plan.uid, case):
         found.append(f"Warning: {plan.path} was made for another case: their fingerprints differ.")
     if plan.fractions != fractions:
         found.append(

@@ -1,4 +1,4 @@
-"""The two private elements in our RT Ion Plans. Both hold text; other programs pass over them."""
+"""The private elements in our RT Ion Plans. All hold text; other programs pass over them."""
 
 from pydicom import Dataset
 
@@ -6,6 +6,7 @@ _GROUP, _CREATOR = 0x300B, "letplan"
 
 CASE_FINGERPRINT = 0x01  # in the plan
 PROTONS_PER_MU = 0x02  # in the first control point of a layer in MU
+CASE_RECIPE = 0x03  # in the plan
 
 
 def write(dataset: Dataset, element: int, text: str) -> None:

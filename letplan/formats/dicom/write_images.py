@@ -26,6 +26,8 @@ def rt_doses(plan: Plan, study: DicomStudy, plan_uid: str) -> Iterator[tuple[str
         if name not in plan.maps:
             continue
         values = plan.maps[name].astype(float)
+        if np.isnan(values).any():  # a stored scenario lacks these rows, and DICOM has no value for that
+            values, comment = np.nan_to_num(values), f"{comment}, 0 = unknown"
         step = float(f"{values.max() / (_TOP - 1) or 1:.7g}")
         dataset = study.new_object(RTDoseStorage, "RTDOSE", comment)
         dataset.SeriesNumber = series
@@ -47,7 +49,7 @@ def _meanings(plan: Plan) -> dict[str, tuple[str, str, str]]:
     let = plan.spec["let"]
     threshold = let["dirty_threshold"]
     model = (plan.spec.get("rbe_model") or {}).get("name", "")
-    return {
+    nominal = {
         "dose": ("GY", "PHYSICAL", "Dose, physical")
         if rbe == 1
         else ("GY", "EFFECTIVE", f"Dose, times a constant RBE of {rbe:g}"),
@@ -55,6 +57,13 @@ def _meanings(plan: Plan) -> dict[str, tuple[str, str, str]]:
         "let": ("RELATIVE", "PHYSICAL", "LET, dose-averaged, in keV/um"),
         "rbe_dose": ("GY", "EFFECTIVE", f"Variable-RBE dose, model {model}"),
         "dirty_dose": ("GY", "PHYSICAL", f"Dirty dose: part from spots over {threshold:g} keV/um"),
+    }
+    # `dose_words` knows these words, so that no such map is taken for the plan's dose.
+    words = {"dose": "dose" if rbe == 1 else f"dose x {rbe:g}", "bio_dose": "biological dose"}
+    return nominal | {
+        f"{name}_{end}": (*nominal[name][:2], f"Voxel-wise {end} {quantity} in error scenarios")
+        for name, quantity in words.items()
+        for end in ("min", "max")
     }
 
 

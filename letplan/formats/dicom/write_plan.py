@@ -53,6 +53,8 @@ def ion_plan(plan: Plan, case: Case, study: DicomStudy, table: MuTable | None) -
     ]
     kept = original.kept_plan(case) or {}
     private.write(dataset, private.CASE_FINGERPRINT, plan.case_fingerprint)
+    if plan.case_recipe:
+        private.write(dataset, private.CASE_RECIPE, plan.case_recipe)
 
     keys, weights, numbers = spot_keys(spots), plan.weights.astype(float), original.beam_numbers(case)
     machine = case.machine if table is None or table.machine is None else table.machine

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from letplan.analysis.key_figures import VOXELWISE
 from letplan.formats.native.jobs import COHORT, TABLE, Job
 from letplan.formats.text.tables import flatten, plain, write_plan_table
 from letplan.model.errors import InputError
@@ -70,11 +71,27 @@ def goals_text(row: Mapping[str, Any]) -> str:
 
 def _job_row(row: Mapping[str, Any]) -> dict[str, Any]:
     """With the organs of the aliases as further structures, so that their columns line up."""
-    structures = row.get("structures", {})
-    named = {organ: structures[fits[0]] for organ, fits in row.get("organs", {}).items() if len(fits) == 1}
+    found = {organ: fits[0] for organ, fits in row.get("organs", {}).items() if len(fits) == 1}
+
+    def with_organs(section: Mapping[str, Any]) -> dict[str, Any]:
+        structures = section.get("structures", {})
+        named = {organ: structures[name] for organ, name in found.items() if name in structures}
+        return {**section, "structures": named | structures}
+
     head = {key: row[key] for key in ("name", "status", "reason")} | {"goals": goals_text(row)}
     rest = {key: value for key, value in row.items() if key != "organs"}
-    return head | flatten(rest | {"structures": named | structures})
+    if robust := row.get("robust"):
+        rest["robust"] = robust | {
+            key: with_organs(robust[key]) for key in ("voxelwise_min", "voxelwise_max")
+        }
+    return head | flatten(with_organs(rest))
+
+
+def _organ_figures(row: Mapping[str, Any], name: str) -> dict[str, Any]:
+    figures = dict(row["structures"][name])
+    for end, key in VOXELWISE if row.get("robust") else ():
+        figures[f"voxelwise_{end}.{key}"] = row["robust"][f"voxelwise_{end}"]["structures"][name][key]
+    return figures
 
 
 def _organ_rows(rows: Iterable[Mapping[str, Any]]) -> Iterator[dict[str, Any]]:
@@ -91,7 +108,7 @@ def _organ_rows(rows: Iterable[Mapping[str, Any]]) -> Iterator[dict[str, Any]]:
         patient |= {"warnings": len(warnings_of(row))}
         for organ, fits in organs.items():
             if len(fits) == 1:
-                yield patient | {"organ": organ, "structure": fits[0], **structures[fits[0]]}
+                yield patient | {"organ": organ, "structure": fits[0], **_organ_figures(row, fits[0])}
             else:
                 reason = f"{' and '.join(map(repr, fits))} both fit" if fits else "no structure fits"
                 yield patient | {"organ": organ, "status": "missing", "reason": f"Of its aliases, {reason}."}
@@ -103,5 +120,5 @@ def _organ_rows(rows: Iterable[Mapping[str, Any]]) -> Iterator[dict[str, Any]]:
             yield patient | {
                 "organ": spelling[name] if alone else name,
                 "structure": name,
-                **structures[name],
+                **_organ_figures(row, name),
             }

@@ -9,17 +9,19 @@ from pydantic import BeforeValidator, Field
 
 from letplan.model.angles import parse_angles
 from letplan.solvers.methods import METHODS
+from letplan.spec.units import parse_amount
 from letplan.spec.validation import Flag, Name, Names, Section, choice, number
 
 VERSION = 1
 # Each command's keys beside its input. Commands run in this order, so one may use what an earlier one wrote.
 _DOSE_KEYS = ("plan", "machine", "hu_table", "hu_kind", "grid_mm", "engine")
-_SCENARIO_KEYS = ("setup_mm", "range_percent", "combined", "all_rows")
+ERROR_KEYS = ("setup_mm", "range_percent")
+_SCENARIO_KEYS = (*ERROR_KEYS, "combined", "all_rows", "no_matrices")
 _BEAM_KEYS = ("gantry", "couch", "spot_mm", "add_spots", "range_shifter")
 COMMAND_KEYS = {
     "build": (*_DOSE_KEYS, *_SCENARIO_KEYS, *_BEAM_KEYS, "target"),
-    "optimize": ("config", "method", "set"),
-    "recompute": (*_DOSE_KEYS, "config", "set", "protons"),
+    "optimize": ("config", "method", "set", *ERROR_KEYS),
+    "recompute": (*_DOSE_KEYS, "config", "set", "protons", *ERROR_KEYS),
 }
 PATH_KEYS = ("plan", "machine", "hu_table")
 # All other keys are the argument's name.
@@ -64,6 +66,16 @@ def _leaves(section: dict[str, Any]) -> Iterator[tuple[str, Any]]:
             yield key, value
 
 
+def _setup_sizes(given: object) -> float | list[float]:
+    if isinstance(given, list) and len(given) != 3:
+        raise ValueError("give one number, or three for x, y and z, as in [3, 3, 5].")
+    sizes = [
+        parse_amount(own, ("", "mm"), "a number in mm").value
+        for own in (given if isinstance(given, list) else [given])
+    ]
+    return sizes if isinstance(given, list) else sizes[0]
+
+
 _Method = Annotated[str, choice("method", METHODS)]
 _Overrides = Annotated[list[str], BeforeValidator(_overrides)]
 _Angles = Annotated[
@@ -91,10 +103,11 @@ class JobSettings(Section):
     target: Names | None = None
     spot_mm: _Mm | None = None
     range_shifter: _Mm | None = None
-    setup_mm: _Mm | None = None
+    setup_mm: Annotated[float | list[float], BeforeValidator(_setup_sizes)] | None = None
     range_percent: Annotated[float, number("%")] | None = None
     combined: Flag | None = None
     all_rows: Flag | None = None
+    no_matrices: Flag | None = None
 
 
 class JobEntry(JobSettings):

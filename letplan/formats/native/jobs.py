@@ -10,6 +10,7 @@ from typing import Any
 
 from letplan.formats.native.job_keys import (
     COMMAND_KEYS,
+    ERROR_KEYS,
     KEYWORDS,
     PATH_KEYS,
     VERSION,
@@ -54,7 +55,7 @@ def read_jobs(path: str | Path) -> list[Job]:
     _check_version(data, places)
     listed = validate(JobList, data or {}, places)
     folder = Path(path).absolute().parent
-    placed = [*_single_jobs(listed, folder, places), *_crossed_jobs(listed, folder, places)]
+    placed = _placed_jobs(listed, folder, places)
     if not placed:
         raise InputError(f"{path} has no jobs. Add `jobs`, or `cases` and `configs`, or `sources`.")
     for key in _settings(listed):
@@ -81,6 +82,22 @@ def read_jobs(path: str | Path) -> list[Job]:
             )
         seen |= dict.fromkeys(names, keys)
     return [job for _, job in placed]
+
+
+def _placed_jobs(listed: JobList, folder: Path, places: Places) -> list[tuple[Keys, Job]]:
+    """Where a case is built with matrices, errors at the top of the list are those of its stored scenarios.
+
+    Other jobs then do not take them, or computed errors would take those scenarios' place.
+    """
+
+    def jobs_of(own: JobList) -> list[tuple[Keys, Job]]:
+        return [*_single_jobs(own, folder, places), *_crossed_jobs(own, folder, places)]
+
+    placed = jobs_of(listed)
+    if not any(job.command == "build" and not job.arguments.get("no_matrices") for _, job in placed):
+        return placed
+    without = jobs_of(listed.model_copy(update=dict.fromkeys(ERROR_KEYS)))
+    return [own if own[1].command == "build" else other for own, other in zip(placed, without, strict=True)]
 
 
 def _too_long(name: str) -> bool:

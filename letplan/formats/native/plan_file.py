@@ -112,6 +112,11 @@ def _read(root: Node, path: Path) -> Plan:
 
 def _bands(node: Node) -> Bands:
     bands = [node.child(key) for key in sorted(node.item, key=lambda key: (len(key), key))]
+    for own in bands:
+        if len(shape := own.dataset().shape) != 2 or shape[0] != 3 or shape[1] < 2:
+            raise own.fail(
+                f"has the shape {shape}, and a band has three rows. Copy or compute the result again."
+            )
     return {(own.text("quantity"), json.loads(own.text("structure"))): own.read() for own in bands}
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from letplan.analysis.key_figures import key_figures, structure_figure
+from letplan.analysis.key_figures import VOXELWISE, key_figures, structure_figure, voxelwise_figure
 
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
@@ -50,20 +50,29 @@ def write_csv(path: str | Path, rows: Iterable[Sequence[Any]], numbers: Iterable
         csv.writer(file).writerows(numbers)
 
 
+def for_a_table(metrics: Mapping[str, Any]) -> dict[str, Any]:
+    """Without each computed scenario's own figures: 28 of them make more columns than a spreadsheet has."""
+    computed = (metrics.get("robust") or {}).get("setup_mm") is not None
+    return {key: value for key, value in metrics.items() if not (computed and key == "scenarios")}
+
+
 def write_plan_table(path: str | Path, rows_of_metrics: Iterable[Mapping[str, Any]]) -> None:
     """table.csv: a row a plan, a column a dotted key. Keys keep the order in which they first appear."""
-    rows = [flatten(metrics) for metrics in rows_of_metrics]
+    rows = [flatten(for_a_table(metrics)) for metrics in rows_of_metrics]
     columns = list(dict.fromkeys(key for row in rows for key in row))
     write_csv(path, [columns, *([row.get(key) for key in columns] for row in rows)])
 
 
 def write_metrics_table(path: str | Path, metrics: Mapping[str, Any]) -> None:
-    """metrics.csv: numbers alone. The key figures come first, then the other figures of each structure."""
+    """metrics.csv: numbers alone. The key figures come first, then each structure's others."""
     rows = [row for group in key_figures(metrics) for row in group if not isinstance(row.value, str)]
     shown = {row.key for row in rows}
     for name, figures in metrics["structures"].items():
         keys = [key for key in figures if figures.get("high_dose_cc") or not key.startswith("high_dose")]
         others = (replace(structure_figure(metrics, name, key), label=f"{name} {key}") for key in keys)
+        rows += [row for row in others if row.key not in shown]
+    for name in metrics["robust"]["voxelwise_min"]["structures"] if metrics.get("robust") else ():
+        others = (voxelwise_figure(metrics, name, end, key) for end, key in VOXELWISE)
         rows += [row for row in others if row.key not in shown]
     write_csv(path, [("metric", "value", "unit", "key"), *((r.label, r.value, r.unit, r.key) for r in rows)])
 

@@ -63,9 +63,10 @@ def _map_drawings(report: PlanReport) -> Iterator[ReportFigure]:
 
 def _histogram_drawings(report: PlanReport, curves: Sequence[Curve]) -> Iterator[ReportFigure]:
     """The page shows a structure apart where there are plans or scenarios to compare, and each target."""
-    alone = len(report.entries) == 1 and not any(curve.band for curve in curves)
+    single = len(report.entries) == 1
+    alone = single and not any(curve.band for curve in curves)
     for quantity in dict.fromkeys(curve.quantity for curve in curves):
-        if quantity == "dose" or (alone and quantity != REFERENCE):
+        if quantity in (("dose", "bio_dose") if single else ("dose",)) or (alone and quantity != REFERENCE):
             text = f"{MAPS[quantity].histogram} of every structure"
             draw = partial(histograms.all_structures, report, curves, quantity)
             yield ReportFigure(f"histograms-all-{quantity}", text, draw, "histograms")

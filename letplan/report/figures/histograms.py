@@ -36,13 +36,19 @@ def all_structures(report: PlanReport, curves: Sequence[Curve], quantity: str) -
     keys += [
         (k, Line2D([], [], **line_style(Line(BLACK, own)))) for k, own in styles.items() if together or own
     ]
+    banded = len(report.entries) == 1 and any(curve.band for curve in curves)  # those of two plans would mix
+    keys += [_band_key()] * banded
     rows, columns = (1, 1) if together else (-(-len(report.entries) // 2), 2)
     figure, axes = panels(rows, columns, keys, panel_in=(7.8, 3.6) if together else (3.6, 2.3))
-    end = 1.03 * max(curve.levels[np.count_nonzero(curve.percent)] for curve in curves)
+    end = 1.03 * max(
+        c.levels[np.count_nonzero(c.band[1] if banded and c.band else c.percent)] for c in curves
+    )
     for curve in curves:
         panel = axes.flat[0 if together else report.entries.index(curve.entry)]
         line = Line(report.colours[curve.structure], dashes[curve.entry, curve.quantity])
         panel.plot(curve.levels, curve.percent, linewidth=1.2, **line_style(line))
+        if banded and curve.band:
+            panel.fill_between(curve.levels, *curve.band, color=line.colour, alpha=0.2, linewidth=0)
     label = f"{QUANTITIES[quantity].label} ({report.unit(quantity)})"
     for panel, entry in zip(axes.flat, report.entries, strict=False):
         panel.set(xlim=(0, end), ylim=(0, 102), xlabel=label, ylabel="Volume (%)")
@@ -61,7 +67,7 @@ def structure_histograms(curves: Sequence[Curve], *, is_target: bool) -> Figure:
     quantities = [name for name in QUANTITIES if any(curve.quantity == name for curve in curves)]
     keys = plan_keys(list(dict.fromkeys(curve.entry for curve in curves)))
     if any(curve.band for curve in curves):
-        keys.append(("Range over scenarios", Patch(color="0.5", alpha=0.3, linewidth=0)))
+        keys.append(_band_key())
     figure, axes = panels(-(-len(quantities) // ACROSS), min(ACROSS, len(quantities)), keys)
     for panel, quantity in zip(axes.flat, quantities, strict=False):
         shown = [curve for curve in curves if curve.quantity == quantity]
@@ -70,6 +76,10 @@ def structure_histograms(curves: Sequence[Curve], *, is_target: bool) -> Figure:
     for panel in axes.flat[len(quantities) :]:
         panel.remove()
     return figure
+
+
+def _band_key() -> tuple[str, Artist]:
+    return "Range over scenarios", Patch(color="0.5", alpha=0.3, linewidth=0)
 
 
 def draw_curves(panel: Axes, curves: Sequence[Curve], *, from_zero: bool) -> None:

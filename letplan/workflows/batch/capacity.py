@@ -13,6 +13,7 @@ from letplan.objective.memory import run_bytes
 from letplan.spec.resolve import resolve
 from letplan.system.memory import free_bytes
 from letplan.system.threads import available_cores
+from letplan.workflows.batch.inputs import spec_overrides
 
 
 @dataclass(frozen=True)
@@ -38,7 +39,7 @@ def need_bytes(job: Job) -> int:
         return 0
     try:
         case = read_case(job.source)
-        return run_bytes(case, resolve(load_spec(job.config, job.overrides), case))
+        return run_bytes(case, resolve(load_spec(job.config, spec_overrides(job)), case))
     except (LetplanError, OSError, MemoryError):
         return 0  # the job itself will say what is wrong
 

@@ -17,6 +17,7 @@ from letplan.model.monitor import Monitor
 from letplan.system.atomic import atomic_file
 from letplan.system.ownership import RESULT_FILES, json_object_in
 from letplan.workflows.batch.cohort import only_aliases
+from letplan.workflows.batch.inputs import spec_overrides
 
 INPUTS = "job_inputs"  # in the metrics of what a batch wrote: the digest of the job's inputs
 _RECORD = "batch_job"  # the attribute of a built case that holds those metrics
@@ -63,7 +64,7 @@ def write_output(job: Job, output: Path, inputs: str, threads: int | None, force
             from letplan.workflows.optimize import optimize
 
             plan = optimize(
-                job.source, job.config, method=job.method, overrides=job.overrides, threads=threads
+                job.source, job.config, method=job.method, overrides=spec_overrides(job), threads=threads
             )
         else:
             from letplan.workflows.recompute.run import recompute

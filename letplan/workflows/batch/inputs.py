@@ -18,6 +18,7 @@ from letplan.formats.text.yaml_file import load_yaml
 from letplan.model.monitor import Monitor
 from letplan.workflows.batch.cohort import only_aliases
 from letplan.workflows.common import Notices
+from letplan.workflows.errors import error_overrides
 
 
 def inputs_digest(job: Job) -> str:
@@ -32,11 +33,17 @@ def inputs_digest(job: Job) -> str:
     return _digest(json.dumps(plain(asked), sort_keys=True))
 
 
+def spec_overrides(job: Job) -> list[str]:
+    """All that an optimize job changes in its spec."""
+    errors = error_overrides(job.arguments.get("setup_mm"), job.arguments.get("range_percent"))
+    return [*job.overrides, *errors]
+
+
 def _spec_of(job: Job, config: str) -> dict[str, Any]:
-    spec = load_spec(config, job.overrides)
+    spec = load_spec(config, spec_overrides(job))
     # With no machine to set it, leaving the minimum out is the same as giving the default.
     if not spec.sets_minimum and read_case(job.source).machine is None:
-        spec = load_spec(config, [*job.overrides, f"min_spot_protons={spec.min_spot_protons}"])
+        spec = load_spec(config, [*spec_overrides(job), f"min_spot_protons={spec.min_spot_protons}"])
     data = spec.to_dict()
     data["solver"]["method"] = job.method or data["solver"]["method"]
     return data

@@ -8,6 +8,7 @@ from typing import Any
 from letplan.formats.native.batch_table import check_batch_folder, missed_goals, update_table, warnings_of
 from letplan.formats.native.job_keys import COMMAND_KEYS
 from letplan.formats.native.jobs import Job, read_jobs
+from letplan.formats.text.tables import for_a_table
 from letplan.model.arguments import argument
 from letplan.model.errors import InputError, RunError
 from letplan.model.monitor import Monitor
@@ -119,5 +120,7 @@ def _row(job: Job, result: JobResult) -> dict[str, Any]:
         "set": "; ".join(job.overrides),
     }
     # The row's `status` is the job's, so the solver's needs another name.
-    metrics = {f"run_{key}" if key in row else key: value for key, value in result.metrics.items()}
+    metrics = {
+        f"run_{key}" if key in row else key: value for key, value in for_a_table(result.metrics).items()
+    }
     return row | {"method": job.method} | metrics | ({"organs": result.organs} if result.organs else {})

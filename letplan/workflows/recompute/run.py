@@ -59,9 +59,9 @@ def recompute(
     unless others are given. It is judged under errors if `setup_mm`, `range_percent` or `config` give any.
     """
     began, notices, engine = time.perf_counter(), Notices(monitor or Monitor()), engine_name(engine)
-    compute, asked = ENGINES[engine](n_protons), error_overrides(setup_mm, range_percent)
-    errors = Errors.of(setup_mm, range_percent)
+    errors, asked = Errors.of(setup_mm, range_percent), error_overrides(setup_mm, range_percent)
     _check_engine(engine, errors)
+    compute = ENGINES[engine](n_protons)
     with reserved(output, force), start_workers(threads) as workers:
         table = given_hu_table(hu_table, hu_kind, notices)
         treatment = _open(source, case, plan, machine, table, grid_mm, notices)
@@ -175,4 +175,4 @@ def _page(result: Plan, folder: Path, monitor: Monitor) -> bytes:
 
     assert result.case is not None
     monitor.stage("Making the report")
-    return report_bytes([result], [result.case], [folder], monitor=monitor)
+    return report_bytes([result], [result.case], [folder])

@@ -110,6 +110,8 @@ jobs: [{case: a.h5, config: s.yaml, set: {normalize: none, objectives.0.weight: 
         ("sources: [a]", "line 1.*set `command`"),
         ("command: build\nsources: [a]\nconfigs: [b]", "line 3.*not for `command: build`"),
         ("jobs:\n- {command: recompute, source: a, gantry: 0}", "line 2.*`gantry` is for build"),
+        ("jobs:\n- {case: a, config: b, setup_mm: [3, 3]}", "line 2.*three for x, y and z"),
+        ("jobs:\n- {case: a, config: b, no_matrices: true}", "line 2.*is for build"),
         ("jobs:\n- {command: recompute}", "line 2.*'source' is missing"),
         ("jobs:\n- {command: build, source: a}\n- {name: a.h5, case: a, config: b}", "line 3.*second job"),
         *(
@@ -133,3 +135,17 @@ def test_a_damaged_list_is_read_or_refused(tmp_path):
             assert not any("/" in job.name for job in jobs_of(tmp_path, "".join(text)))
             read += 1
     assert 0 < read < 300
+
+
+@pytest.mark.parametrize("light", [False, True])
+def test_errors_at_the_top_stay_with_the_builds_that_store_scenarios(tmp_path, light):
+    text = f"""setup_mm: 3 mm
+jobs:
+  - {{command: build, source: p.npz{", no_matrices: true" * light}}}
+  - {{case: p.h5, config: s.yaml}}
+  - {{command: recompute, source: export, range_percent: 3.5%}}
+  - {{name: own, case: p.h5, config: s.yaml, setup_mm: [1, 2, 3 mm]}}"""
+    built, optimized, recomputed, own = (job.arguments for job in jobs_of(tmp_path, text))
+    top = {"setup_mm": 3} if light else {}
+    assert built["setup_mm"] == 3 and own == {"setup_mm": [1, 2, 3]}
+    assert (optimized, recomputed) == (top, top | {"range_percent": 3.5})

@@ -8,7 +8,10 @@ import numpy as np
 import pytest
 
 from letplan.formats.native.result import case_of, read_plan, write_result
+from letplan.report.curves import histogram_curves
+from letplan.report.page import page_bytes
 from letplan.workflows.evaluate import evaluate
+from tests.report.reports import report, skip_drawing
 from tests.tiny import dense
 
 STORED = Path(__file__).parents[2] / "data" / "version-1"
@@ -55,3 +58,16 @@ def test_force_knows_the_stored_result_as_ours(tmp_path):
     shutil.copytree(STORED / "result", tmp_path / "result")
     write_result(read_plan(STORED / "result"), tmp_path / "result", force=True)
     assert read_plan(tmp_path / "result").case_path == (STORED / "tiny.h5").resolve()
+
+
+def test_the_stored_result_gets_the_bands_and_voxel_wise_figures_that_it_lacks(monkeypatch):
+    skip_drawing(monkeypatch)
+    plan, again = read_plan(STORED / "result"), evaluate(STORED / "tiny.h5", STORED / "result")
+    shown = report(case_of(plan), plan)
+    assert not plan.bands and all(curve.band for curve in histogram_curves(shown))
+    [entry] = shown.entries
+    assert set(entry.plan.maps) == set(again.maps)
+    assert entry.plan.metrics["goals"][0]["voxelwise"] == pytest.approx(
+        again.metrics["goals"][0]["voxelwise"]
+    )
+    assert b"Voxel-wise" in page_bytes(shown, histogram_curves(shown))

@@ -2,14 +2,18 @@ import csv
 import json
 import os
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import pydicom
 import pytest
 
 import letplan
+from letplan.formats.native.jobs import Job
+from letplan.objective.memory import errors_bytes
 from letplan.system.process import Ending
 from letplan.workflows.batch import job as batch_job
+from letplan.workflows.batch.capacity import need_bytes
 from letplan.workflows.batch.cohort import match_organs
 from tests.formats.dicom.scanner import TUMOUR, Z_MM, cylinder, write_patient
 from tests.machines import emittance_table
@@ -133,3 +137,37 @@ def test_the_kind_of_the_hu_table_is_part_of_a_job(batch):
     assert batch(job + "hu_table: ct.csv\nhu_kind: stopping-power") == (0, ["p1"])
     assert batch(job + "hu_kind: mass-density")[0] == 1
     assert "Give the table with `hu_table`" in table("table")[0]["reason"]
+
+
+def test_a_light_case_and_errors_are_part_of_a_job_and_of_its_tables(batch):
+    jobs = f"""{SETTINGS}range_percent: 3
+jobs:
+  - {{command: build, source: exports/p1, target: Tumour, no_matrices: true}}
+  - {{name: plan, case: out/p1.h5, config: spec.yaml}}
+  - {{name: p2, command: recompute, source: exports/p2, config: organs.yaml}}
+"""
+    assert batch(jobs) == (0, ["p1", "plan", "p2"])
+    assert letplan.inspect("out/p1.h5")["matrices_computed"]
+    _, plan, seen = table("table")
+    assert plan["robust.scenarios"] == seen["robust.scenarios"] == "2"
+    assert not any(column.startswith("scenarios.") for column in plan)
+    cord = next(row for row in table("cohort") if row["organ"] == "SpinalCord")
+    assert cord["voxelwise_max.D2"] == seen["robust.voxelwise_max.structures.SpinalCord.D2"] != ""
+    assert batch(jobs) == (0, [])
+    assert batch(jobs.replace(".yaml}", ".yaml, range_percent: 4}")) == (0, ["plan", "p2"])
+    assert batch(jobs.replace("spec.yaml", "spec.yaml, setup_mm: 21"))[0] == 1
+    assert "`setup_mm` is 21" in table("table")[1]["reason"]
+
+
+def test_the_memory_of_a_job_allows_for_its_errors(batch):
+    job = Job("plan", "case.h5", "spec.yaml")
+    more = need_bytes(replace(job, arguments={"setup_mm": 3})) - need_bytes(job)
+    assert more >= errors_bytes(letplan.read_case("case.h5")) - 1
+
+
+def test_a_batch_says_how_to_judge_its_plans_under_errors(batch):
+    assert batch("jobs: [{case: case.h5, config: spec.yaml}]")[0] == 0
+    assert (
+        "not judged under errors: give their jobs `setup_mm: 3`"
+        in run("batch", "jobs.yaml", "-o", "out").stdout
+    )
