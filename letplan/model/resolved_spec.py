@@ -55,6 +55,11 @@ class Goal:
         bites = self.maximum is not None and not (self.kind == "V" and self.maximum >= 100)
         return [replace(self, minimum=None)] * bites + [replace(self, maximum=None)] * bool(self.minimum)
 
+    @property
+    def is_ceiling(self) -> bool:
+        """Whether it only keeps voxels under a level, so that those far below it do not matter."""
+        return self.kind != "mean" and not self.minimum and self.maximum is not None
+
     def to_mapping(self) -> dict[str, Any]:
         """As a spec file has it."""
         limits = {"min": self.minimum, "max": self.maximum}

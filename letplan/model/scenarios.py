@@ -11,6 +11,7 @@ from letplan.model.errors import InputError
 
 MAX_SETUP_MM = 20.0
 MAX_RANGE_PERCENT = 20.0
+PLACED_FOR = "spots_placed_for"  # in a case's provenance: the errors, if any
 SetupMm: TypeAlias = float | Sequence[float]  # one for all axes, or x, y and z
 
 Shift: TypeAlias = tuple[float, float, float]  # of the patient, in mm on DICOM's axes
@@ -18,6 +19,7 @@ NO_SHIFT = (0.0, 0.0, 0.0)
 
 _AXES = [tuple(sign * (axis == own) for own in range(3)) for axis in range(3) for sign in (1, -1)]
 _DIAGONALS = list(itertools.product((1, -1), repeat=3))
+_TETRAHEDRON = [signs for signs in _DIAGONALS if math.prod(signs) > 0]
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,19 @@ class Errors:
         """Each shift with each range error: 28, or 14 for setup alone and 2 for range alone."""
         shifts, ranges = self.shifts(_AXES + _DIAGONALS), self.ranges()
         return _crossed(shifts, ranges) or shifts or ranges
+
+    def few(self) -> list[str]:
+        """The names of at most four scenarios that between them have each error in both directions."""
+        shifts, ranges = self.shifts(_TETRAHEDRON) or [NOMINAL], self.ranges() or [NOMINAL]
+        count = max(len(shifts), len(ranges))
+        pairs = itertools.islice(zip(itertools.cycle(shifts), itertools.cycle(ranges), strict=False), count)
+        wanted = {(shift.shift_xyz_mm, error.range_factor) for shift, error in pairs}
+        return [own.name for own in self.scenarios() if (own.shift_xyz_mm, own.range_factor) in wanted]
+
+    def exceed(self, other: "Errors") -> bool:
+        """By more than a spot's margin makes up for: a millimetre, or a percent."""
+        sizes = (*self.setup_xyz_mm, self.range_percent), (*other.setup_xyz_mm, other.range_percent)
+        return any(own > theirs + 1 for own, theirs in zip(*sizes, strict=True))
 
     def shifts(self, directions: Sequence[tuple[int, ...]]) -> list[Scenario]:
         """Where an axis has no error, those that coincide count once."""

@@ -37,7 +37,7 @@ class RequiredRows:
             watched = item.watched if isinstance(item, Goal) else None
             for scenario in range(self.n_scenarios if item.robust else 1):
                 for channel in QUANTITIES[item.quantity].channels:
-                    own = spec.structures[item.structure] if watched is None else watched
+                    own = spec.structures[item.structure] if watched is None or not scenario else watched
                     self.voxels.setdefault((scenario, channel), []).append(own)
 
 
@@ -54,8 +54,6 @@ class MatrixCache:
         self.reading_s = 0.0  # for the last problem
 
     def problem(self, rows: RequiredRows, workers: Workers = SERIAL) -> Problem:
-        for key in [key for key in self._kept if key[0] >= rows.n_scenarios > 1]:
-            del self._kept[key]
         wanted = {key: rows for key in rows.voxels if not self._has(key, rows)}
         for other in self._later:
             if _settings(other) == _settings(rows):
@@ -75,6 +73,9 @@ class MatrixCache:
         self.reading_s += 0.0 if rows.spec.errors else reading_s
         matrices = {key: replace(self._kept[key][1], workers=workers) for key in rows.voxels}
         return Problem(rows.spec, rows.terms, Operator(matrices), rows.n_scenarios)
+
+    def drop_errors(self) -> None:
+        self._kept = {key: own for key, own in self._kept.items() if not key[0]}
 
     def _has(self, key: Key, rows: RequiredRows) -> bool:
         if key in self._kept and self._kept[key][0] != self._content(key, rows):

@@ -13,6 +13,10 @@ _VOXEL_BYTES = 200  # tilings, structures, and maps in float64
 _SPOT_BYTES = 1000  # the solvers' vectors, and QN's history
 _SCENARIO_VOXEL_BYTES = 250  # its channels and maps, its beams' depths, and the maps that wait to be taken
 _TRACE_BYTES = 400e6
+LEAST_WORKING_SET = 4000  # spots: all the errors of no more take a few seconds
+_WORKING_SHARE = 0.22  # of the spots, as is usual
+_NEAR_TARGET = 2.2  # times the targets' volume gets most of their dose
+_PATH_CM = 30.0  # that holds all of a spot's usual entries
 _NNZ_A_PANEL = 9  # real beams give 9 to 12
 
 
@@ -29,7 +33,7 @@ def errors_bytes(case: Case) -> int:
     return int(_TRACE_BYTES + side_by_side * _SCENARIO_VOXEL_BYTES * case.grid.n_voxels)
 
 
-def run_bytes(case: Case, spec: ResolvedSpec | None = None) -> int:
+def run_bytes(case: Case, spec: ResolvedSpec | None = None, working_set: bool = True) -> int:
     """An estimate of the peak. With no spec, for a spec with a dose term on the body and LET on a ring."""
     matrices, robust = 1.25, False
     if spec is not None:
@@ -41,9 +45,31 @@ def run_bytes(case: Case, spec: ResolvedSpec | None = None) -> int:
             sizes = [len(spec.structures[item.structure]) for item in users]
             matrices += min(0.75, 3 * max(sizes, default=0) / len(spec.body))
     packed = matrices * _packed_bytes(case.influence)
-    if robust and not (spec and spec.errors):
+    if spec is not None and robust and spec.errors:
+        n_spots = case.n_spots
+        if working_set:
+            n_spots = min(n_spots, max(LEAST_WORKING_SET, int(_WORKING_SHARE * n_spots)))
+        packed += scenarios_bytes(case, spec, n_spots)
+    elif robust:
         packed += sum(_packed_bytes(scenario) for scenario in case.scenarios.values())
     return int(scoring_bytes(case, spec) + _SPOT_BYTES * case.n_spots + packed)
+
+
+def scenarios_bytes(case: Case, spec: ResolvedSpec, n_spots: int) -> int:
+    """Of this many spots under the computed errors, on the rows of the robust terms and goals."""
+    items: list[Term | Goal] = [*(t for t in spec.all_terms if not t.skipped), *spec.enforced_goals]
+    near_target = _NEAR_TARGET * sum(len(spec.structures[name]) for name in spec.targets)
+    rows: dict[str, float] = {}
+    for item in (item for item in items if item.robust):
+        count = float(len(spec.structures[item.structure]))
+        if isinstance(item, Goal) and item.is_ceiling:
+            count = min(count, near_target) if item.watched is None else len(item.watched)
+        for channel in QUANTITIES[item.quantity].channels:
+            rows[channel] = max(rows.get(channel, 0), count)
+    # A spot's share of its entries goes with the length of its path through the rows.
+    shares = [min(1.0, (count * case.grid.voxel_cc) ** (1 / 3) / _PATH_CM) for count in rows.values()]
+    whole = sum(_packed_bytes(scenario) for scenario in spec.scenarios.values())
+    return int(whole * sum(shares) * n_spots / case.n_spots)
 
 
 def _packed_bytes(influence: Influence) -> float:

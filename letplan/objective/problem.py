@@ -1,6 +1,7 @@
 """F of Eq. 6 on packed matrices: what every method minimises."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -43,6 +44,11 @@ class Problem:
     def with_spec(self, spec: ResolvedSpec) -> "Problem":
         """With other goals or limits on a spot. The operator must have the goals' voxels."""
         return Problem(spec, self.terms, self.operator, self.n_scenarios)
+
+    def on_spots(self, spots: Ints) -> "Problem":
+        """With no other spots. Its matrices are not copied."""
+        spec = replace(self.spec, min_weight=self.min_weights[spots], max_weight=self.max_weights[spots])
+        return Problem(spec, self.terms, self.operator.columns(spots), self.n_scenarios)
 
     def sampler(self, structure: str, quantity: str, scenario: int = 0, only: Ints | None = None) -> Sampler:
         """Of the structure, or `only` of these voxels in it."""

@@ -33,6 +33,7 @@ class Piece:
     squares: Squares
     part: Literal["F_d", "F_L", "penalty"]
     scenario: int | None = None  # of a robust term
+    every_scenario: bool = False  # it limits each voxel in each scenario, so most of it is inactive
 
 
 class MergedSquares(NamedTuple):
@@ -50,12 +51,16 @@ class SumOfSquares:
     n_scenarios: int
     blend: Blend
 
-    def near(self, readings: Readings, reach: float) -> "SumOfSquares":
-        """Without the voxels and pieces that stay inactive while q changes by less than this share."""
+    def near(self, readings: Readings, reach: float, narrow_reach: float | None = None) -> "SumOfSquares":
+        """Without the voxels and pieces that stay inactive while q changes by less than this share.
+
+        The narrow one is for the pieces on every scenario.
+        """
         pieces = []
         for piece in self.pieces:
             sampler, q = piece.sampler, readings.values(piece.sampler)
-            margin = reach * np.maximum(q, 0.2 * sampler.scale) if piece.squares.side else 0.0
+            own_reach = narrow_reach if narrow_reach and piece.every_scenario else reach
+            margin = own_reach * np.maximum(q, 0.2 * sampler.scale) if piece.squares.side else 0.0
             if found := piece.squares.near(q, margin):
                 own = sampler if found[0] is None else sampler.part(found[0])
                 pieces.append(replace(piece, sampler=own, squares=found[1]))

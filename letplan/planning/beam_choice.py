@@ -92,7 +92,7 @@ class _Trials:
         if self.run.over:
             return
         spots, bar = self._spots(beams), (1 + self._close) * min(self.merits.values(), default=math.inf)
-        problem = on_spots(self.screening, spots)
+        problem = self.screening.on_spots(spots)
         start = np.minimum(thinned(self._start(spots)), problem.max_weights)
         descent = Descent(problem, start, Budget(self.run))
         for done in range(1, self._rounds + 1):
@@ -112,7 +112,7 @@ class _Trials:
         """By the finished plans: first by their goals, and then by F."""
         finalists, ranks = self.finalists(), {}
         for beams in finalists if len(finalists) > 1 else ():
-            problem = on_spots(self._problem, self._spots(beams))
+            problem = self._problem.on_spots(self._spots(beams))
             weights = solve(problem, self._weights[beams], self.run.aside())
             if not self.run.over:
                 ranks[beams], self._weights[beams] = rank_of(problem, weights), weights
@@ -125,9 +125,3 @@ class _Trials:
 
     def _start(self, spots: Ints) -> Floats:
         return self._even[spots] * (len(self._even) / len(spots))
-
-
-def on_spots(problem: Problem, spots: Ints) -> Problem:
-    """The problem with no other spots. Its matrices are not copied."""
-    spec = replace(problem.spec, min_weight=problem.min_weights[spots], max_weight=problem.max_weights[spots])
-    return Problem(spec, problem.terms, problem.operator.columns(spots), problem.n_scenarios)

@@ -9,7 +9,7 @@ import numpy as np
 
 from letplan.model.arrays import Floats
 from letplan.model.case import Spots
-from letplan.model.resolved_spec import Goal
+from letplan.model.resolved_spec import Goal, ResolvedSpec
 from letplan.objective.problem import Problem
 from letplan.planning.abilities import constraining_goals
 from letplan.planning.obstacles import Prices, goal_obstacles, limit_key, machine_obstacles
@@ -39,16 +39,30 @@ def solver_of(method: str) -> Solver:
 
 
 def solve_spec(problem: Problem, spots: Spots | None, start: Floats, run: Run) -> Solution:
+    chosen, weights = solve_under_all_goals(problem, spots, start, run)
+    return settle_conflicts(chosen, weights, run, problem.spec)
+
+
+def solve_under_all_goals(
+    problem: Problem, spots: Spots | None, start: Floats, run: Run
+) -> tuple[Problem, Floats]:
+    """The problem on the beams and layers that were chosen, and its weights."""
     spec, solve = problem.spec, solver_of(problem.spec.solver.method)
     if spots is not None and (choice := choose_spots(problem, spots, start, run)):
         allowed, start = choice
         problem = problem.with_spec(replace(spec, max_weight=np.where(allowed, spec.max_weight, 0.0)))
         run.warm = True
-    if not (goals := constraining_goals(spec)):
-        return Solution(solve(problem, start, run), {})
+    if not constraining_goals(spec):
+        return problem, solve(problem, start, run)
     weights = solve(problem.with_spec(with_ceiling(problem.spec, CEILING_OF_ALL, 1)), start, run)
     check_usable(problem, weights)
-    if not (missed := missed_goals(problem, weights, goals)):
+    return problem, weights
+
+
+def settle_conflicts(problem: Problem, weights: Floats, run: Run, spec: ResolvedSpec) -> Solution:
+    """Goes on if the weights miss goals. `spec` is the problem's before any beams or layers were chosen."""
+    solve = solver_of(spec.solver.method)
+    if not (missed := missed_goals(problem, weights, constraining_goals(spec))):
         return Solution(weights, {})
 
     problem = problem.with_spec(

@@ -28,18 +28,19 @@ def choose_spots(problem: Problem, spots: Spots, start: Floats, run: Run) -> tup
     weights = np.minimum(start if run.warm else thinned(start), problem.max_weights)
     if spec.max_beams and (count := len(np.unique(spots.beam))) > spec.max_beams:
         run.monitor.stage(f"Choosing {spec.max_beams} of {count} beams")
-        allowed, weights = keep_beams(problem, spots.beam, spec.max_beams, weights, _search(run))
+        allowed, weights = keep_beams(problem, spots.beam, spec.max_beams, weights, search_run(run))
         problem = problem.with_spec(replace(spec, max_weight=np.where(allowed, problem.max_weights, 0.0)))
     if spec.max_layers and (count := len(np.unique(spots.layer[allowed]))) > spec.max_layers:
         run.monitor.stage(f"Choosing {spec.max_layers} of {count} energy layers")
         kept, weights = keep_groups(
-            problem, spots.layer, spec.max_layers, weights, _search(run), _LAYER_ROUNDS
+            problem, spots.layer, spec.max_layers, weights, search_run(run), _LAYER_ROUNDS
         )
         allowed = allowed & kept
     return None if allowed.all() else (allowed, weights)
 
 
-def _search(run: Run) -> Run:
+def search_run(run: Run, warm: bool = False) -> Run:
+    """For a search before the run proper, with a share of its time."""
     now = time.perf_counter()
     deadline = None if run.deadline is None else now + _TIME_SHARE * (run.deadline - now)
-    return Run(run.monitor, deadline=deadline)
+    return Run(run.monitor, deadline=deadline, warm=warm)

@@ -18,7 +18,7 @@ from letplan.model.limits import check_size
 from letplan.model.machine import HuTable
 from letplan.model.matrix import Influence, Streamed
 from letplan.model.monitor import Monitor
-from letplan.model.scenarios import NOMINAL, Uncertainty, check_between
+from letplan.model.scenarios import NOMINAL, PLACED_FOR, Uncertainty, check_between
 from letplan.patient.masks import within_mm
 
 RING_MM = 10.0
@@ -91,7 +91,8 @@ class Assembly:
                 self.monitor.stage(f"Computing scenario {scenario.name} ({number} of {len(scenarios)})")
                 yield scenario.name, Streamed(engine.influence(beams, spots, scenario, rows), rows)
 
-        for notice in self.uncertainty.errors.notices():
+        errors = self.uncertainty.errors
+        for notice in errors.notices():
             self.monitor.notice(notice)
         check_size(str(output), spots=n_spots)
         case = Case(
@@ -102,7 +103,7 @@ class Assembly:
             ct_hu=patient.ct_hu,
             spots=spots,
             beams=beams,
-            provenance=patient.provenance,
+            provenance={**patient.provenance, **({PLACED_FOR: errors.to_mapping()} if errors else {})},
             machine=engine.machine,
             hu_table=self.hu_table,
             stopping_powers=engine.stopping_powers,

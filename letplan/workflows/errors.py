@@ -7,9 +7,10 @@ import numpy as np
 
 from letplan.dose.on_demand import cannot_compute, lacking_parts, nominal_influence
 from letplan.kernels.exact import exact_products
+from letplan.model.arguments import argument
 from letplan.model.case import Case
 from letplan.model.resolved_spec import ResolvedSpec
-from letplan.model.scenarios import Errors, SetupMm
+from letplan.model.scenarios import NO_ERRORS, PLACED_FOR, Errors, SetupMm
 from letplan.system.threads import start_workers
 
 _SAME_DOSE = 0.01  # of a spot's peak. Two engines differ by several times as much
@@ -49,6 +50,21 @@ def check_errors(case: Case, spec: ResolvedSpec) -> None:
         raise cannot_compute(
             case, "its matrices are not what the pencil beam gives for its spots and anatomy"
         )
+
+
+def narrow_spots(case: Case, spec: ResolvedSpec) -> list[str]:
+    """A notice if the plan is to withstand larger errors than the case's spots were placed for."""
+    # A case of an earlier release does not say, but one with stored scenarios had its spots placed for them.
+    placed = case.provenance.get(PLACED_FOR)
+    if spec.robust_mode is None or (placed is None and case.scenarios):
+        return []
+    if not spec.errors.exceed(own := Errors.of(**placed) if placed else NO_ERRORS):
+        return []
+    flags = " ".join(argument(key, value) for key, value in spec.errors.to_mapping().items())
+    return [
+        f"The spots of {case.label} were placed for {own or 'no errors'}. Wider ones would let the plan "
+        f"cover errors of {spec.errors} with less dose and LET outside the target: build it with {flags}."
+    ]
 
 
 @contextmanager

@@ -10,11 +10,11 @@ from letplan.model.resolved_spec import ResolvedSpec
 from letplan.objective.memory import run_bytes
 from letplan.planning.abilities import check_method
 from letplan.planning.feasibility import contradictions
-from letplan.solvers.methods import method_name, methods_that
+from letplan.solvers.methods import METHODS, method_name, methods_that
 from letplan.spec.units import parse_dose
 from letplan.system.memory import require_memory
 from letplan.workflows.common import GivenPlan, SpecSource
-from letplan.workflows.errors import check_errors
+from letplan.workflows.errors import check_errors, narrow_spots
 from letplan.workflows.prescription import resolve_with_plan
 
 HOLDING_METHODS = methods_that("enforces_goals", "adds_let_terms")
@@ -59,10 +59,10 @@ def checked_request(
     flags = {"method": method and method_name(method), "iterations": iterations, "time_limit_s": time_limit_s}
     settings = [f"solver.{key}={value}" for key, value in flags.items() if value is not None]
     spec = resolve_with_plan(config, [*overrides, *settings], case, start)
-    notices = (*spec.notices, *check_method(case, spec), *contradictions(spec))
+    notices = (*spec.notices, *check_method(case, spec), *contradictions(spec), *narrow_spots(case, spec))
     if start is not None and not start.weights.any():
         raise InputError(f"{start.label}: every weight is 0, so there is nothing to start from.")
-    require_memory(run_bytes(case, spec), f"Optimising {case.label}")
+    require_memory(run_bytes(case, spec, METHODS[spec.solver.method].own_stop), f"Optimising {case.label}")
     check_errors(case, spec)
     return Request(spec, notices, start, None if hold is None else _hold_gy(hold, spec))
 

@@ -16,6 +16,7 @@ from letplan.planning.abilities import constraining_goals
 from letplan.planning.feasibility import unreached_targets
 from letplan.planning.hold import hold_plan
 from letplan.planning.solving import solve_spec, solver_of
+from letplan.planning.working_set import WorkingSet, needs_working_set
 from letplan.solvers.methods import METHODS, terms_for
 from letplan.solvers.normalization import normalize_exactly
 from letplan.solvers.run import Run
@@ -57,7 +58,9 @@ def run_request(
         hold = hold_plan(case, spec, given.weights, request.hold_gy, workers)
         spec, terms = hold.spec, hold.terms
     cache = cache or MatrixCache(case)
-    problem = cache.problem(RequiredRows(spec, terms, constraining_goals(spec)), workers)
+    rows = RequiredRows(spec, terms, constraining_goals(spec))
+    working_set = WorkingSet(case, rows, cache, workers) if needs_working_set(rows) else None
+    problem = working_set.nominal if working_set else cache.problem(rows, workers)
     fingerprint, reading_s = cache.fingerprint, cache.reading_s
     start = equal_weights(problem, case.label)
     notices.add(*unreached_targets(reached_voxels(problem), case.grid.voxel_cc))
@@ -69,14 +72,21 @@ def run_request(
     solving = time.perf_counter()
     deadline = None if settings.time_limit_s is None else solving + settings.time_limit_s
     run = Run(monitor, settings.iterations, deadline, warm=given is not None)
-    optimized, obstacles = solve_spec(problem, case.spots, start, run)
-    weights, channels, factor = normalize_exactly(case, problem, optimized, workers)
-    solved = time.perf_counter()
-
-    monitor.stage("Scoring the plan")
-    del problem, cache  # frees the packed matrices, unless other runs share them, before the maps are made
     with keeping_traces(case, spec):
-        scores, maps, bands = score_plan(case, spec, method, weights, channels, workers, monitor)
+        solution = (
+            working_set.solve(start, run) if working_set else solve_spec(problem, case.spots, start, run)
+        )
+        while True:
+            optimized, obstacles = solution
+            weights, channels, factor = normalize_exactly(case, problem, optimized, workers)
+            solved = time.perf_counter()
+            monitor.stage("Scoring the plan")
+            if not working_set:
+                del problem, cache  # frees the packed matrices, unless other runs share them, for the maps
+            scores, maps, bands = scored = score_plan(case, spec, method, weights, channels, workers, monitor)
+            if not working_set or run.over or not working_set.watches_more(scored):
+                break
+            solution = working_set.solve_again(optimized, run)
     explain_misses(scores["goals"], spec.goals, obstacles)
     interrupted = run.interrupted or monitor.should_stop()
     if interrupted:

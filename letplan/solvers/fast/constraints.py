@@ -38,6 +38,7 @@ class Constraint:
     def __init__(self, problem: Problem, goal: Goal, samplers: Sequence[Sampler], inside: float) -> None:
         self.goal, self.miss = goal, partial(problem.miss, goal, samplers=samplers)
         self._judge = partial(problem.judge, goal, samplers=samplers)
+        self._robust = goal.robust and problem.n_scenarios > 1
         self._side = side = 1 if goal.maximum is not None else -1
         self._pooled, voxelwise = goal.kind == "mean", problem.is_voxelwise(goal)
         self._sampler = (
@@ -96,7 +97,12 @@ class Constraint:
                 "penalty",
             )
         weights = weight * self._counted.ravel() if self._n_spared else weight
-        return Piece(self._sampler, VoxelSquares(weights, self._reference + shift, self._side), "penalty")
+        return Piece(
+            self._sampler,
+            VoxelSquares(weights, self._reference + shift, self._side),
+            "penalty",
+            every_scenario=self._robust,
+        )
 
     def update(
         self, readings: Readings, size: float, worth: float, stiffness: float, converged: bool
@@ -132,7 +138,8 @@ class Constraint:
     def _spared(self, shifted: Floats) -> Mask:
         """The voxels that are hardest to hold."""
         by_scenario = shifted.reshape(self._groups, self._together, -1)
-        hardness = np.minimum(by_scenario.max(axis=1), 0) + np.maximum(by_scenario, 0).sum(axis=1)
+        # The root of the penalty that sparing a voxel saves, or else how near it is to the limit.
+        hardness = np.minimum(by_scenario.max(axis=1), 0) + np.linalg.norm(np.maximum(by_scenario, 0), axis=1)
         spared = np.zeros(hardness.shape, dtype=bool)
         hardest = np.argpartition(-hardness, self._n_spared - 1, axis=1)[:, : self._n_spared]
         np.put_along_axis(spared, hardest, True, axis=1)

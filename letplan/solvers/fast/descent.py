@@ -27,7 +27,8 @@ class Descent:
     """Rounds may differ in their limits. After each:
 
     `merit` is the augmented Lagrangian at `weights`. `gradient` is its gradient where the round started,
-    but older for spots that are far from coming on. `diagonal` is that of its Hessian.
+    but older for spots that are far from coming on. `diagonal` is that of its Hessian, and `norms` the
+    roots of the first diagonal, by which slopes are compared.
     """
 
     def __init__(self, problem: Problem, weights: Floats, budget: Budget) -> None:
@@ -37,7 +38,7 @@ class Descent:
         self.move_to(weights)
         here = Evaluation(self._function, self.readings)
         self.diagonal = floored(self._operator.adjoint(here.voxel_curvature(np.inf, 0.05), squared=True))
-        self._norms = np.sqrt(self.diagonal)
+        self.norms = np.sqrt(self.diagonal)
         self.merit, self.gradient = here.value, np.zeros(problem.n_spots)
 
     def move_to(self, weights: Floats) -> None:
@@ -117,5 +118,5 @@ class Descent:
     def _on_and_steepest(self, slopes: Floats, among: Ints, share: float) -> Ints:
         on = self.weights > 0
         others, room = among[~on[among]], int(share * max(int(on.sum()), _LEAST_ON))
-        on[others[np.argsort(slopes[others] / self._norms[others], kind="stable")[:room]]] = True
+        on[others[np.argsort(slopes[others] / self.norms[others], kind="stable")[:room]]] = True
         return np.flatnonzero(on)

@@ -19,6 +19,7 @@ from letplan.solvers.fast.weight_limits import WeightLimits
 
 _CUTOFF = 0.07  # of a spot's peak: fainter panels are over half of all, and hold 4% of the dose
 _REACH = 0.2  # a voxel that would have to change by more than this share to break a limit is left out
+_NARROW_REACH = 0.007  # under errors, where a voxel's worst scenarios stand guard for its others
 _MOMENTUM = 0.9  # more lags behind the multipliers, which then swing
 _RELAXATION = 0.7  # full coordinate steps are too noisy for that much momentum
 _DAMPING = 0.03  # of the diagonal, for a spot that meets no active square
@@ -68,7 +69,7 @@ class Subproblem:
         self, problem: Problem, exact: SumOfSquares, here: Evaluation, spots: Ints, coarseness: float
     ) -> None:
         """`coarseness` is 1, or less where the model has proved too crude."""
-        near = exact.near(here.readings, _REACH / coarseness**0.5)
+        near = exact.near(here.readings, _REACH / coarseness**0.5, _NARROW_REACH / coarseness**0.5)
         reduced = ReducedOperator(
             problem.operator.columns(spots), near, here.readings, problem.target, coarseness * _CUTOFF
         )
