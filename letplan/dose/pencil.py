@@ -19,7 +19,7 @@ from letplan.model.case import Spots
 from letplan.model.machine import RangeShifter
 from letplan.model.matrix import Columns
 from letplan.model.monitor import Monitor
-from letplan.model.scenarios import NOMINAL, Scenario, Shift
+from letplan.model.scenarios import MAX_RANGE_PERCENT, NOMINAL, Scenario, Shift
 from letplan.system.threads import available_cores, in_order
 
 REACH_MM = 45.0  # from a spot's axis, where even a nozzle's wide second Gaussian is cut
@@ -129,9 +129,9 @@ class Pencil:
         voxel_mm = np.linalg.norm(frame.to_beam(setup.grid)[:, :3], axis=1)
         # The air gap only shapes the shifter's halo, so the nominal one serves every shift.
         skin = skin_mm(BeamFrame.of(setup, beam)) if shifter.water_mm else 0.0
-        return traced, make_layers(
-            setup.machine, energies_mev, shifter, skin, traced.planes_mm, voxel_mm, reach_mm
-        )
+        layers = make_layers(setup.machine, energies_mev, shifter, skin, traced.planes_mm, voxel_mm, reach_mm)
+        deepest_mm = (layers.last_depth.max() + 1) * layers.step_mm * (1 + MAX_RANGE_PERCENT / 100)
+        return traced.no_deeper_than(deepest_mm), layers
 
 
 def _once(make: Callable[[], _Field]) -> Callable[[], _Field]:

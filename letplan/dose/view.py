@@ -1,6 +1,6 @@
 """The patient as one beam sees it. One trace of its rays serves every range error and every set of voxels."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -50,6 +50,11 @@ class Trace:
     def nbytes(self) -> int:
         return self.paths_mm.nbytes + self.voxels.nbytes + self.depths_mm.nbytes
 
+    def no_deeper_than(self, depth_mm: float) -> "Trace":
+        """A copy of what is left, which is all that stays in memory."""
+        kept = self.depths_mm[:, 0] <= depth_mm
+        return replace(self, voxels=self.voxels.compress(kept, 0), depths_mm=self.depths_mm.compress(kept, 0))
+
     def view(self, range_factor: float, rows: Mask) -> View:
         """With stopping powers over `range_factor`, and with no voxels but those of `rows`."""
         grid = self.frame.setup.grid
@@ -88,7 +93,7 @@ def trace(frame: BeamFrame, axes_xy_mm: Floats, reach_mm: float) -> Trace:
     ray, row = np.clip(nearest, 0, [shape[2] - 1, shape[1] - 1]).T
     paths_mm = np.ascontiguousarray(moments[0][:, row, ray].T)
     cells_shape = shape[1] // tile + 1, shape[2] // tile + 1, shape[0]
-    return Trace(frame, fan, paths_mm, tile, cells_shape, voxels[:count].copy(), depths_mm[:count].copy())
+    return Trace(frame, fan, paths_mm, tile, cells_shape, voxels[:count], depths_mm[:count])
 
 
 def skin_mm(frame: BeamFrame) -> float:

@@ -39,7 +39,8 @@ def pack(
     """
     rows = None if on_block else np.any([own.slot_of_voxel > 0 for own in tilings.values()], axis=0)
     reader = BlockReader(influence, grid, spots, rows=rows)
-    stores = {name: _Store(tiling, influence.usual_nnz) for name, tiling in tilings.items()}
+    share = 1.0 if spots is None or influence.source is None else len(spots) / influence.dose.shape[1]
+    stores = {name: _Store(tiling, int(share * influence.usual_nnz)) for name, tiling in tilings.items()}
     shares = reader.share(workers)
 
     def work(part: int) -> float:
@@ -64,9 +65,10 @@ class Panels:
 
     def __init__(self, capacity: int, levels: type[np.unsignedinteger[Any]] = np.uint16) -> None:
         self.capacity = capacity
-        self.tiles = np.empty(capacity, dtype=np.uint32)
-        self.scales = np.empty(capacity, dtype=np.float32)
-        self.values = np.empty(capacity * lanes.WIDTH, dtype=levels)
+        # One large piece comes fresh from the system. Three might come from the heap, already written.
+        room = np.empty(capacity * (2 + lanes.WIDTH * np.dtype(levels).itemsize // 4), dtype=np.uint32)
+        values, self.tiles, scales = np.split(room, [len(room) - 2 * capacity, len(room) - capacity])
+        self.values, self.scales = values.view(levels), scales.view(np.float32)
 
     def put(self, at: int, source: "Panels", first: int, count: int) -> None:
         self.tiles[at : at + count] = source.tiles[first : first + count]

@@ -34,13 +34,13 @@ from letplan.solvers.fast.weight_limits import WeightLimits
 from letplan.solvers.judging import delivered_readings, missed_goals
 from letplan.solvers.methods import METHODS
 from letplan.solvers.run import Run
-from letplan.system.memory import require_memory
+from letplan.system.memory import require_memory, return_freed
 from letplan.system.threads import Workers
 
-# Of the rough plan. By then its spots have stopped changing much, and the last rounds hold the goals closely.
-_ROUGH_ROUNDS, _STIFF_ROUNDS = 8, 2
-# Spots come and go, and their gradients swing with the multipliers, so both are taken over the last rounds.
-_ROUNDS_OF_USE, _ROUNDS_OF_GRADIENT = 6, 4
+# The rough plan ends after this many steps of its multipliers, or rounds. The last steps hold the goals closely.
+_ROUGH_STEPS, _MOST_ROUGH_ROUNDS, _STIFF_STEPS = 6, 14, 2
+# Spots come and go, and their gradients swing with the multipliers, so both are taken over several rounds.
+_STEPS_OF_GRADIENT = 4
 _SET_SIZE = 1.7  # times the spots that the rough plan has used
 _NEAR_MISS = 0.02  # of a limit: twice the spots may make up for no more
 # Shares of a limit. A voxel is watched if its nominal value reaches the first, or if one within the errors'
@@ -121,10 +121,12 @@ class WorkingSet:
         return more and self._returns <= _MOST_RETURNS
 
     def _problem(self, spec: ResolvedSpec, spots: Ints | None) -> Problem:
+        return_freed()
         problem = self._cache.problem(
             RequiredRows(spec, self._terms, spec.enforced_goals, spots), self._workers
         )
         self._cache.drop_errors()  # they go with the problem
+        return_freed()
         return problem
 
     def _rough_plan(self, start: Floats, run: Run) -> Floats:
@@ -145,14 +147,14 @@ class WorkingSet:
             WeightLimits(problem.min_weights, problem.max_weights),
         )
         descent, slopes = Descent(problem, np.minimum(start, free.most), budget), np.zeros(problem.n_spots)
-        for left in range(_ROUGH_ROUNDS, 0, -1):
-            if not budget.allows_sweep():
+        for _ in range(_MOST_ROUGH_ROUNDS):
+            if (left := _ROUGH_STEPS - descent.lagrangian.dual_steps) <= 0 or not budget.allows_sweep():
                 break
-            if left <= _STIFF_ROUNDS:
+            if left <= _STIFF_STEPS:
                 descent.lagrangian.stiffen(descent.readings, 0.0)
             descent.round(free)
-            used |= (descent.weights > 0) & (left <= _ROUNDS_OF_USE)
-            if left <= _ROUNDS_OF_GRADIENT:
+            used |= (descent.weights > 0) & (descent.lagrangian.dual_steps > 0)
+            if left <= _STEPS_OF_GRADIENT:
                 slopes += descent.full_gradient() / descent.norms
         used = (used | (descent.weights > 0)) & allowed
         self._ranked = np.lexsort((slopes, ~used, ~allowed))[: np.count_nonzero(allowed)]

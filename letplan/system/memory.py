@@ -1,8 +1,10 @@
 """How much memory this process may still take: on the machine, in a container and in a job."""
 
+import ctypes
 import os
 import sys
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import psutil
@@ -27,6 +29,12 @@ def require_memory(n_bytes: float, what: str) -> None:
             f"{what} needs about {_size(n_bytes)} of memory, but only {_size(free)} is free {where}. "
             "Give it more memory, or use a coarser grid or fewer spots."
         )
+
+
+def return_freed() -> None:
+    """glibc keeps what one thread has freed from the others, which between two stages can be 400 MB."""
+    with suppress(AttributeError, OSError, TypeError):  # another C library
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def _size(n_bytes: float) -> str:

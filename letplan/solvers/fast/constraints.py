@@ -26,6 +26,9 @@ _FIRST_POOLED_RHO = 100.0  # times F: a miss of 1% costs 0.5% of F
 _WIDTH = 0.05  # rho is large enough for the multipliers to shift a limit by no more than this share
 _SOFT = 0.1  # times rho, while the plan is too far from a minimum for the multipliers to move
 _MOST_GROWTH = 4.0  # of rho, a round
+# Until its spots are decided, a robust plan aims this share further inside. Its goals are too many to be met
+# on whichever spots a slightly easier plan would choose.
+_ROOM = 3e-3
 _YIELDING = 0.2  # a miss of this share doubles what a goal is worth, so goals that conflict share the miss
 
 
@@ -53,7 +56,8 @@ class Constraint:
         self._n_spared = min(whole - limited, count // self._together)
         # Misses are shares of the first. The penalty's are of the second, which a far-off start enlarges.
         self._size = self._unit = problem.miss_unit(goal)
-        self._reference = limit * (1 - side * inside)
+        self._last_reference = limit * (1 - side * inside)
+        self._reference = self._last_reference - side * limit * _ROOM * self._robust
         active = min(len(samplers), _ACTIVE_SCENARIOS) if voxelwise else len(samplers)
         self._first_rho = (
             _FIRST_POOLED_RHO if self._pooled else _FIRST_RHO / len(problem.target.voxels) / active
@@ -62,6 +66,10 @@ class Constraint:
         self._counted = np.ones(self._multipliers.shape, dtype=bool)
         self._slack: Floats = np.zeros((self._groups, 1))
         self._rho = self._offset = self._worth = 0.0
+
+    def use_room(self) -> None:
+        """Aim at the limit itself from now on."""
+        self._reference = self._last_reference
 
     @property
     def convex(self) -> bool:

@@ -42,6 +42,8 @@ def solve(problem: Problem, start: Floats, run: Run) -> Floats:
     _solve_relaxed(descent, budget, limits, tolerance)
     if g.any():
         _decide_spots(descent, budget, limits, tolerance)
+    for constraint in descent.lagrangian.goals:
+        constraint.use_room()
     # Where sweeps cost next to nothing, go on to the digits that float32, or the goals' tolerance, allow.
     tolerance *= np.clip((problem.n_spots / 2000) ** 3, 0.2 if descent.lagrangian.constraints else 1e-4, 1)
     settled, plans = _polish(descent, budget, replace(limits, strength=DECIDED), tolerance)
