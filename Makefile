@@ -8,7 +8,7 @@ PYTHON ?= python3
 VERSIONED := python
 BIN := bin
 endif
-# For `bench` and `reproduce`: a folder with lung, hn, brain and abdomen patients. Empty for the phantoms.
+# For the benchmarks and `reproduce`: a folder with lung, hn, brain and abdomen patients. Empty for the phantoms.
 PATIENTS ?=
 ARGS ?=
 PYTEST := pytest -n 2 --dist worksteal
@@ -16,7 +16,7 @@ PYTEST := pytest -n 2 --dist worksteal
 MAIN_JOB := tests/workflows/test_recompute.py tests/formats/native/test_49243ec.py tests/kernels \
 	tests/cli/test_main.py tests/workflows/batch/test_cluster.py
 
-.PHONY: install demo test test-engines test-all test-lowest lock bench reproduce
+.PHONY: install demo test test-engines test-all test-lowest lock bench bench-robust reproduce
 .PRECIOUS: .venv-%/pyvenv.cfg .venv-3.%/test.ready
 
 install: .venv/core.ready
@@ -63,6 +63,9 @@ lock: | .venv-lock/pyvenv.cfg
 
 bench: .venv-engines/test.ready
 	$(<D)/$(BIN)/python scripts/benchmark.py $(if $(PATIENTS),"$(PATIENTS)") $(ARGS)
+
+bench-robust: .venv/core.ready
+	.venv/$(BIN)/python scripts/bench_robust.py $(if $(PATIENTS),"$(PATIENTS)") $(ARGS)
 
 reproduce: $(if $(PATIENTS),.venv-engines/test.ready,.venv/core.ready)
 	$(<D)/$(BIN)/python scripts/reproduce_paper.py $(if $(PATIENTS),"$(PATIENTS)") $(ARGS)

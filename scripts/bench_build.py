@@ -29,9 +29,12 @@ class Usage(NamedTuple):
     peak_gb: float
 
 
-def run(*words: object) -> Usage:
+def run(*words: object, source: Path | None = None) -> Usage:
+    """`source` is a clone whose letplan runs in place of this one."""
     command, began = [sys.executable, "-m", "letplan", *map(str, words), "--force"], time.perf_counter()
-    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True) as process:
+    with subprocess.Popen(
+        command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True, cwd=source
+    ) as process:
         said = process.stderr.read()
         _, status, usage = os.wait4(process.pid, 0)
     if status:

@@ -62,10 +62,11 @@ def windows(monkeypatch):
 
 
 def test_the_demo_closes_its_case_before_it_moves_the_folder(windows, monkeypatch):
-    def coarse(site, output):
+    def coarse(site, output, **_):
         return letplan.phantom(site, output, spot_mm=12, grid_mm=8)
 
     monkeypatch.setattr(demo_module, "phantom", coarse)
+    monkeypatch.setattr(demo_module, "_SPECS", {"icr": "lung.yaml"})
     assert run("demo", "-o", "demo").exit_code == 0
     assert letplan.read_plan("demo/icr").case_path == Path("demo/phantom.h5").resolve()
     assert sorted(os.listdir()) == ["demo", "jobs.yaml", "spec.yaml", "tiny.h5"]

@@ -14,7 +14,7 @@ from letplan.cli import options
 @options.as_json
 @options.threads
 def command(output: Path, as_json: bool, **settings: Any) -> None:
-    """Optimise a lung phantom with and without LET terms, and show the two plans side by side."""
+    """Optimise a lung phantom as the paper does and robustly, and show the plans under errors."""
     from letplan.cli.study import run_and_show
     from letplan.workflows.demo import demo
 

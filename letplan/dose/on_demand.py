@@ -85,7 +85,7 @@ def setup_of(case: Case, threads: int | None = None) -> Setup:
 
 
 def nominal_influence(case: Case) -> Influence:
-    return Influence.computed(_Source(_engine_of(case), NOMINAL))
+    return influences_under(case, [NOMINAL])[NOMINAL.name]
 
 
 def scenarios_of(case: Case, errors: Errors | None) -> Mapping[str, Influence]:
@@ -96,8 +96,13 @@ def scenarios_of(case: Case, errors: Errors | None) -> Mapping[str, Influence]:
         return {}
     if lacking := lacking_parts(case):
         raise cannot_compute(case, f"it has no {', no '.join(lacking)}")
-    engine = _engine_of(case)
-    return {scenario.name: Influence.computed(_Source(engine, scenario)) for scenario in errors.scenarios()}
+    return influences_under(case, errors.scenarios())
+
+
+def influences_under(case: Case, scenarios: Sequence[Scenario]) -> dict[str, Influence]:
+    assert case.spots is not None
+    engine = _Engine(setup_of(case), case.spots)
+    return {scenario.name: Influence.computed(_Source(engine, scenario)) for scenario in scenarios}
 
 
 def cannot_compute(case: Case, cause: str) -> InputError:
@@ -107,8 +112,3 @@ def cannot_compute(case: Case, cause: str) -> InputError:
         "that no plan mixes two engines. Make one with `letplan build`, or leave out setup_mm and "
         f"range_percent to {stored}."
     )
-
-
-def _engine_of(case: Case) -> _Engine:
-    assert case.spots is not None
-    return _Engine(setup_of(case), case.spots)

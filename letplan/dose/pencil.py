@@ -56,6 +56,7 @@ class Pencil:
                 spots.energy_mev[own], return_inverse=True
             )
         self._traces: dict[object, tuple[Trace, Layers]] = {}
+        self._tables: dict[int, tuple[Floats, Floats]] = {}
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -130,6 +131,9 @@ class Pencil:
         # The air gap only shapes the shifter's halo, so the nominal one serves every shift.
         skin = skin_mm(BeamFrame.of(setup, beam)) if shifter.water_mm else 0.0
         layers = make_layers(setup.machine, energies_mev, shifter, skin, traced.planes_mm, voxel_mm, reach_mm)
+        # The tables by depth are the same for every shift, so one copy is kept.
+        deposits, widths = self._tables.setdefault(beam, (layers.deposits, layers.widths))
+        layers = layers._replace(deposits=deposits, widths=widths)
         deepest_mm = (layers.last_depth.max() + 1) * layers.step_mm * (1 + MAX_RANGE_PERCENT / 100)
         return traced.no_deeper_than(deepest_mm), layers
 

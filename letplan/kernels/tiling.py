@@ -53,6 +53,8 @@ class Tiling:
     def keeping(self, tiles: Mask) -> tuple["Tiling", NDArray[np.uint32]]:
         """The tiling with only the marked tiles, and each old tile's new number."""
         kept = np.flatnonzero(tiles[1:]) + 1
+        if len(kept) == self.n_tiles - 1:
+            return self, np.arange(self.n_tiles, dtype=np.uint32)
         numbers = np.zeros(self.n_tiles, dtype=np.uint32)
         numbers[kept] = np.arange(1, len(kept) + 1)
         slots = numbers[:, None] * TILE_VOXELS + np.arange(TILE_VOXELS, dtype=np.uint32)

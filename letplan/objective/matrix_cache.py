@@ -12,6 +12,7 @@ from letplan.kernels.panels import PanelMatrix
 from letplan.kernels.tiling import Tiling
 from letplan.model.arrays import Ints
 from letplan.model.case import Case
+from letplan.model.grid import Grid
 from letplan.model.matrix import Influence
 from letplan.model.resolved_spec import Goal, ResolvedSpec, Term
 from letplan.objective.exact import each_scenario
@@ -39,6 +40,22 @@ class RequiredRows:
                 for channel in QUANTITIES[item.quantity].channels:
                     own = spec.structures[item.structure] if watched is None or not scenario else watched
                     self.voxels.setdefault((scenario, channel), []).append(own)
+        self._used: dict[Hashable, bytes] = {}
+        self._tilings: dict[bytes, Tiling] = {}
+
+    def used(self, grid: Grid, key: Key) -> bytes:
+        """A bit a voxel. The error scenarios have the same, so it is worked out once."""
+        if (name := (bool(key[0]), key[1])) not in self._used:
+            used = np.zeros(grid.n_voxels, dtype=bool)
+            for voxels in self.voxels[key]:
+                used[voxels] = True
+            self._used[name] = np.packbits(used).tobytes()
+        return self._used[name]
+
+    def tiling(self, grid: Grid, key: Key) -> Tiling:
+        if (used := self.used(grid, key)) not in self._tilings:
+            self._tilings[used] = Tiling.of(grid, self.voxels[key])
+        return self._tilings[used]
 
 
 class MatrixCache:
@@ -83,12 +100,9 @@ class MatrixCache:
         return key in self._kept
 
     def _content(self, key: Key, rows: RequiredRows) -> Hashable:
-        used = np.zeros(self._case.grid.n_voxels, dtype=bool)
-        for voxels in rows.voxels[key]:
-            used[voxels] = True
         columns = None if rows.spots is None else rows.spots.tobytes()
         scenario = (rows.spec.errors, [*rows.spec.scenarios][key[0] - 1], columns) if key[0] else None
-        return _settings(rows), scenario, np.packbits(used).tobytes()
+        return _settings(rows), scenario, rows.used(self._case.grid, key)
 
     def _pack(self, influence: Influence, wanted: dict[Key, RequiredRows], workers: Workers) -> float:
         """Gives the seconds spent reading."""
@@ -98,7 +112,7 @@ class MatrixCache:
         packed, seconds = pack(
             influence,
             case.grid,
-            {key[1]: Tiling.of(case.grid, rows.voxels[key]) for key, rows in wanted.items()},
+            {key[1]: rows.tiling(case.grid, key) for key, rows in wanted.items()},
             workers,
             factor=float(fractions),
             dirty_threshold=dirty_threshold,

@@ -11,11 +11,12 @@ The columns are exact, so the working set costs a little of F, and a goal is nev
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from letplan.analysis.evaluator import Scores
-from letplan.model.arrays import Floats, Ints
+from letplan.model.arrays import Floats, Ints, Mask
 from letplan.model.case import Case
 from letplan.model.resolved_spec import Goal, ResolvedSpec
 from letplan.objective.goals import limited_voxels
@@ -37,17 +38,17 @@ from letplan.solvers.run import Run
 from letplan.system.memory import require_memory, return_freed
 from letplan.system.threads import Workers
 
-# The rough plan ends after this many steps of its multipliers, or rounds. The last steps hold the goals closely.
+# The rough plan ends after this many steps of its multipliers, or rounds. The last steps are stiff.
 _ROUGH_STEPS, _MOST_ROUGH_ROUNDS, _STIFF_STEPS = 6, 14, 2
 # Spots come and go, and their gradients swing with the multipliers, so both are taken over several rounds.
 _STEPS_OF_GRADIENT = 4
-_SET_SIZE = 1.7  # times the spots that the rough plan has used
+_SET_SIZE = 1.4  # times the spots that the rough plan has used
 _NEAR_MISS = 0.02  # of a limit: twice the spots may make up for no more
 # Shares of a limit. A voxel is watched if its nominal value reaches the first, or if one within the errors'
 # reach reaches the second.
 _NEAR, _NEAR_BESIDE = 0.75, 0.9
 _DEPTH_MM = 50.0  # of water: a range error moves the dose by its share of about this, seen from the side
-_MOST_RETURNS = 3  # to step 2
+_NEAR_AGAIN = (0.85, 0.6, 0.3)  # of the voxel-wise maximum, at each return to step 2
 
 
 def needs_working_set(rows: RequiredRows) -> bool:
@@ -55,58 +56,95 @@ def needs_working_set(rows: RequiredRows) -> bool:
     return bool(rows.spec.errors) and rows.n_scenarios > 1 and METHODS[rows.spec.solver.method].own_stop
 
 
+class _Rough(NamedTuple):
+    weights: Floats
+    ranked: Ints  # the spots that are allowed, the most useful first
+    n_chosen: int  # of them, in a working set
+
+
 class WorkingSet:
     def __init__(self, case: Case, rows: RequiredRows, cache: MatrixCache, workers: Workers) -> None:
         self._case, self._spec, self._terms = case, rows.spec, rows.terms
         self._cache, self._workers, self._returns = cache, workers, 0
         self.nominal = self._problem(rows.spec.nominal, None)
-        self._ranked: Ints = np.arange(case.n_spots)  # the working set is the first `_count` of these
-        self._count, self._doubled = case.n_spots, False
+        self._spots: Ints = np.arange(case.n_spots)
+        self._rough: _Rough | None = None  # until the set has been widened
 
     def solve(self, start: Floats, run: Run) -> Solution:
         self._spec, errors = self._watching(start), self._spec.errors
         if self._case.n_spots > LEAST_WORKING_SET and len(self._spec.scenarios) > len(errors.few()):
-            rough = self._rough_plan(start, run)
-            self._spec = self._watching(rough)
-            start, run.warm = start if run.warm else rough, True
+            problem, given = self._under_few_errors(run), (start > 0) & run.warm
+            assert self._case.spots is not None
+            if choice := choose_spots(problem, self._case.spots, start, run):  # where every spot can compete
+                problem = _allowing(problem, choice[0])
+            first = choice[1] if choice else start if run.warm else thinned(start)
+            self._rough = rough = _rough_plan(problem, first, given, run)
+            del problem
+            self._spots, self._spec = np.sort(rough.ranked[: rough.n_chosen]), self._watching(rough.weights)
+            start, run.warm = start if run.warm else rough.weights, True
         return self.solve_again(start, run)
 
     def solve_again(self, start: Floats, run: Run) -> Solution:
-        """Step 2. Goals that are only just missed get twice the spots, before any gives way."""
-        spots, problem = self._on_working_set(run)
+        """Step 2. Before any goal gives way, the set is widened once."""
+        spots, problem = self._spots, self._on_working_set(run)
         assert self._case.spots is not None
         spec = problem.spec
         problem, found = solve_under_all_goals(problem, self._case.spots.subset(spots), start[spots], run)
-        if (
-            not run.over
-            and not self._doubled
-            and self._count < len(self._ranked)
-            and _just_missed(problem, found)
-        ):
-            self._count, self._doubled, run.warm = 2 * self._count, True, True
-            del problem
-            return self.solve_again(self._whole(spots, found), run)
+        if self._rough and not run.over and (missed := missed_goals(problem, found, spec.enforced_goals)):
+            readings = delivered_readings(problem, found)
+            narrowly = any(problem.miss(goal, readings) < _NEAR_MISS for goal in missed)
+            if narrowly or len({goal.priority for goal in spec.enforced_goals}) > 1:
+                del problem, readings
+                self._widen(self._rough, narrowly, run)
+                return self.solve_again(self._whole(spots, found), run)
         solution = settle_conflicts(problem, found, run, spec)
         return solution._replace(weights=self._whole(spots, solution.weights))
 
-    def _on_working_set(self, run: Run) -> tuple[Ints, Problem]:
+    def _widen(self, rough: _Rough, narrowly: bool, run: Run) -> None:
+        """Goals that were `narrowly` missed get twice the spots.
+
+        A goal that is out of reach has drawn the rough plan away from the spots that those before it need, so
+        each priority gets the set of a rough plan that knows no later one.
+        """
+        self._rough, sets = None, [rough.ranked[: rough.n_chosen * (2 if narrowly else 1)]]
+        if earlier := sorted({goal.priority for goal in self._spec.enforced_goals})[:-1]:
+            problem = _allowing(
+                self._under_few_errors(run), np.isin(np.arange(self._case.n_spots), rough.ranked)
+            )
+        for priority in earlier:
+            goals = tuple(goal for goal in problem.spec.goals if goal.priority <= priority)
+            own = _rough_plan(
+                problem.with_spec(replace(problem.spec, goals=goals)), rough.weights, False, run
+            )
+            sets.append(own.ranked[: own.n_chosen])
+        self._spots = np.unique(np.concatenate(sets))
+
+    def _under_few_errors(self, run: Run) -> Problem:
+        spec, few = self._spec, self._spec.errors.few()
+        run.monitor.stage(f"Choosing among {self._case.n_spots:,} spots, under {len(few)} of the errors")
+        scenarios = {name: spec.scenarios[name] for name in few}
+        return self._problem(replace(spec, scenarios=scenarios, scenario_weights=None), None)
+
+    def _on_working_set(self, run: Run) -> Problem:
         """A run that is over only needs its weights made deliverable, which takes no errors."""
-        spec, spots = self._spec, np.sort(self._ranked[: self._count])
+        spec, spots = self._spec, self._spots
         if run.over:
-            return spots, self.nominal.on_spots(spots)
+            return self.nominal.on_spots(spots)
         run.monitor.stage(
             f"Computing {len(spots):,} spots under {len(spec.scenarios)} errors of {spec.errors}"
         )
         require_memory(
             scenarios_bytes(self._case, spec, len(spots)), f"Optimising under errors of {spec.errors}"
         )
-        return spots, self._problem(spec, spots).on_spots(spots)
+        return self._problem(spec, spots).on_spots(spots)
 
     def _whole(self, spots: Ints, weights: Floats) -> Floats:
         return np.bincount(spots, weights, self._case.n_spots).astype(float)
 
     def watches_more(self, scores: Scores) -> bool:
         """Step 3: whether voxels that were not watched break a limit. They are watched from now on."""
+        if self._returns == len(_NEAR_AGAIN):
+            return False
         goals = list(self._spec.goals)
         for i, (goal, row) in enumerate(zip(goals, scores.metrics["goals"], strict=True)):
             if goal.watched is not None and row["met"] is False:
@@ -114,11 +152,14 @@ class WorkingSet:
                 highest = scores.maps[f"{goal.quantity}_max"].ravel()[voxels]
                 if len(np.setdiff1d(voxels[highest > level], goal.watched)):
                     goals[i] = replace(
-                        goal, watched=np.union1d(goal.watched, voxels[highest > _NEAR_BESIDE * level])
+                        goal,
+                        watched=np.union1d(
+                            goal.watched, voxels[highest > _NEAR_AGAIN[self._returns] * level]
+                        ),
                     )
         more = any(new is not old for new, old in zip(goals, self._spec.goals, strict=True))
         self._spec, self._returns = replace(self._spec, goals=tuple(goals)), self._returns + 1
-        return more and self._returns <= _MOST_RETURNS
+        return more
 
     def _problem(self, spec: ResolvedSpec, spots: Ints | None) -> Problem:
         return_freed()
@@ -128,38 +169,6 @@ class WorkingSet:
         self._cache.drop_errors()  # they go with the problem
         return_freed()
         return problem
-
-    def _rough_plan(self, start: Floats, run: Run) -> Floats:
-        """Step 1, which ranks the spots. Beams and layers are chosen here, where every spot can compete."""
-        spec, few, allowed = self._spec, self._spec.errors.few(), self.nominal.max_weights > 0
-        run.monitor.stage(f"Choosing among {self._case.n_spots:,} spots, under {len(few)} of the errors")
-        spec = replace(spec, scenarios={name: spec.scenarios[name] for name in few}, scenario_weights=None)
-        problem, used = self._problem(spec, None), (start > 0) & run.warm
-        assert self._case.spots is not None
-        if choice := choose_spots(problem, self._case.spots, start, run):
-            allowed, start = choice
-        elif not run.warm:
-            start = thinned(start)
-        spec = replace(spec, max_weight=np.where(allowed, problem.max_weights, 0.0))
-        problem = problem.with_spec(with_ceiling(spec, CEILING_OF_ALL, 1) if spec.enforced_goals else spec)
-        budget, free = (
-            Budget(search_run(run, warm=True)),
-            WeightLimits(problem.min_weights, problem.max_weights),
-        )
-        descent, slopes = Descent(problem, np.minimum(start, free.most), budget), np.zeros(problem.n_spots)
-        for _ in range(_MOST_ROUGH_ROUNDS):
-            if (left := _ROUGH_STEPS - descent.lagrangian.dual_steps) <= 0 or not budget.allows_sweep():
-                break
-            if left <= _STIFF_STEPS:
-                descent.lagrangian.stiffen(descent.readings, 0.0)
-            descent.round(free)
-            used |= (descent.weights > 0) & (descent.lagrangian.dual_steps > 0)
-            if left <= _STEPS_OF_GRADIENT:
-                slopes += descent.full_gradient() / descent.norms
-        used = (used | (descent.weights > 0)) & allowed
-        self._ranked = np.lexsort((slopes, ~used, ~allowed))[: np.count_nonzero(allowed)]
-        self._count = max(int(_SET_SIZE * used.sum()), LEAST_WORKING_SET)
-        return descent.weights
 
     def _watching(self, weights: Floats) -> ResolvedSpec:
         readings = Readings(self.nominal.operator.forward(weights))
@@ -185,7 +194,27 @@ class WorkingSet:
         return replace(goal, watched=voxels[near])
 
 
-def _just_missed(problem: Problem, weights: Floats) -> bool:
-    missed = missed_goals(problem, weights, problem.spec.enforced_goals)
-    readings = delivered_readings(problem, weights)
-    return any(problem.miss(goal, readings) < _NEAR_MISS for goal in missed)
+def _allowing(problem: Problem, allowed: Mask) -> Problem:
+    return problem.with_spec(replace(problem.spec, max_weight=np.where(allowed, problem.max_weights, 0.0)))
+
+
+def _rough_plan(problem: Problem, start: Floats, given: Mask | bool, run: Run) -> _Rough:
+    """Step 1, with no minimum weight. The `given` spots, those of an earlier plan, count as used."""
+    if problem.spec.enforced_goals:
+        problem = problem.with_spec(with_ceiling(problem.spec, CEILING_OF_ALL, 1))
+    budget, free = Budget(search_run(run, warm=True)), WeightLimits(problem.min_weights, problem.max_weights)
+    descent, slopes = Descent(problem, np.minimum(start, free.most), budget), np.zeros(problem.n_spots)
+    allowed, used = free.most > 0, np.zeros(problem.n_spots, dtype=bool)
+    for _ in range(_MOST_ROUGH_ROUNDS):
+        if (left := _ROUGH_STEPS - descent.lagrangian.dual_steps) <= 0 or not budget.allows_sweep():
+            break
+        if left <= _STIFF_STEPS:
+            descent.lagrangian.stiffen(descent.readings, 0.0)
+        descent.round(free)
+        used |= (descent.weights > 0) & (descent.lagrangian.dual_steps > 0)
+        if left <= _STEPS_OF_GRADIENT:
+            slopes += descent.full_gradient() / descent.norms
+    used |= descent.weights > 0
+    wanted = (used | given) & allowed
+    count = max(int(_SET_SIZE * used.sum()), LEAST_WORKING_SET) + int(np.sum(wanted & ~used))
+    return _Rough(descent.weights, np.lexsort((slopes, ~wanted, ~allowed))[: allowed.sum()], count)

@@ -2,7 +2,6 @@
 
 import csv
 import json
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +18,6 @@ from letplan.objective import matrix_cache
 from letplan.workflows import study
 from letplan.workflows.compare import compare
 from letplan.workflows.optimize import optimize
-from letplan.workflows.phantom import phantom
 from letplan.workflows.run_request import run_request
 from tests.report.reports import Page, skip_drawing
 from tests.tiny import SPEC, tiny_case
@@ -165,12 +163,15 @@ def test_an_interrupted_study_keeps_what_it_has():
     assert "ICR-LET (interrupted)" in text and "before these runs: qn" in text
 
 
-def test_demo_lowers_the_rings_let_and_ends_by_naming_its_report(monkeypatch):
-    monkeypatch.setattr("letplan.workflows.demo.phantom", partial(phantom, grid_mm=8, spot_mm=10))
+def test_demo_keeps_coverage_under_errors_lowers_the_rings_let_and_ends_by_naming_its_report(monkeypatch):
+    monkeypatch.setattr("letplan.workflows.demo._COARSE", {"grid_mm": 8, "spot_mm": 10})
     result = run("demo")
     assert result.exit_code == 0, result.output
     assert Path(result.stdout.splitlines()[-1].removeprefix("Report: ")).samefile("results/demo/report.html")
-    without, with_let = (float(row["structures.CTV1cm.mean_let"]) for row in table("results/demo"))
+    rows = table("results/demo")
+    without, with_let = (float(row["structures.CTV1cm.mean_let"]) for row in rows[2:])
+    d98_gy = [float(row["robust.voxelwise_min.structures.CTV.D98"]) for row in rows]
+    assert max(d98_gy[:2]) < 0.93 * 60 < 0.95 * 60 < min(d98_gy[2:])
     assert with_let < without and f"{without:.2f}" in result.stdout and f"{with_let:.2f}" in result.stdout
     assert read_plan("results/demo/icr-let").case_path.samefile("results/demo/phantom.h5")
 
