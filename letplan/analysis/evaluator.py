@@ -1,12 +1,14 @@
 """The one evaluator that scores every plan, in float64 from the case's own entries."""
 
-from collections.abc import Mapping, Sequence
-from functools import partial
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from letplan.analysis.beams import BeamChannels, beam_metrics
 from letplan.analysis.delivery import delivery_metrics
+from letplan.analysis.extremes import target_names
 from letplan.analysis.goals import goal_row
 from letplan.analysis.maps import Channels, quantity_maps
 from letplan.analysis.metrics import structure_metrics, whole_plan_metrics
@@ -17,7 +19,7 @@ from letplan.model.matrix import Influence
 from letplan.model.monitor import Monitor
 from letplan.model.plan import Bands
 from letplan.model.plan_sum import delivered_weights
-from letplan.model.resolved_spec import ResolvedSpec, Term
+from letplan.model.resolved_spec import Goal, ResolvedSpec, Term
 from letplan.objective.exact import each_scenario, exact_channels, shown_quantities
 from letplan.objective.goals import Verdict
 from letplan.objective.quantities import QUANTITIES
@@ -41,7 +43,7 @@ class _Seen(NamedTuple):
 
     maps: dict[str, Floats]
     structures: dict[str, Any]
-    of_terms: list[dict[int, Floats]]  # for each row of weights, by a term's number: its quantity
+    values: dict[tuple[Term | Goal, int], Floats]  # of a term's or goal's quantity, for a row of weights
     histograms: Histograms
 
 
@@ -53,36 +55,52 @@ def score_plan(
     nominal: Channels | None = None,
     workers: Workers = SERIAL,
     monitor: Monitor | None = None,
+    by_beam: BeamChannels | None = None,
 ) -> Scores:
     """Of the first row of `weights`; `F_optimized` is F of the last row.
 
-    `nominal` are their channels in the nominal scenario, if those are known already.
+    `nominal` and `by_beam` are their channels in the nominal scenario, if those are known already.
     """
     terms, shown = terms_for(spec, method), shown_quantities(spec, case.influence.has_let)
-    counted = {i: term for i, term in enumerate(terms) if term.weight > 0 and not term.skipped}
-    verdicts = [Verdict(goal, spec) for goal in spec.goals]
-    judged = [own for own in verdicts if not own.goal.skipped and own.goal.quantity in shown]
-    spreads = [{i: Spread(partial(_term_value, term, spec)) for i, term in counted.items()} for _ in weights]
+    spreads = {
+        (part, row): Spread(partial(_term_value, part, spec))
+        for term in terms
+        for part in term.by_beam
+        for row in range(len(weights))
+        if term.weight > 0 and not term.skipped
+    }
+    verdicts = {
+        part: Verdict(part, spec)
+        for goal in spec.goals
+        for part in goal.by_beam
+        if not goal.skipped and goal.quantity in shown
+    }
+    takers: dict[tuple[Term | Goal, int], Callable[[Floats], None]] = {
+        key: own.add for key, own in spreads.items()
+    }
+    takers |= {(part, 0): own.add for part, own in verdicts.items()}
 
     def take(seen: _Seen) -> dict[str, Any]:
-        for verdict in judged:
-            verdict.add(seen.maps[verdict.goal.quantity][spec.structures[verdict.goal.structure]])
-        for own, quantities in zip(spreads, seen.of_terms, strict=False):
-            for i, q in quantities.items():
-                own[i].add(q)
+        for key, values in seen.values.items():
+            takers[key](values)
         return seen.structures
 
+    targets = target_names(case, spec)
     channels = nominal or exact_channels(case, case.influence, spec, weights, workers)
-    first = _see(case, spec, case.influence, channels, counted)
+    by_beam = by_beam or BeamChannels.of(
+        case, case.influence, spec, weights, [*targets, *_by_beam(takers)], workers
+    )
+    first = _see(case, spec, case.influence, channels, by_beam, takers)
     structures, maps, more, bands = take(first), first.maps, {}, Bands()
     if spec.scenarios:
-        over, robust = OverScenarios(spec, maps), {i: term for i, term in counted.items() if term.robust}
-        kept = spread_quantities(spec) | {own.goal.quantity for own in judged}
+        over, wanted = OverScenarios(spec, maps), [key for key in takers if _under_errors(key[0])]
+        rows = weights[: 1 + max((row for _, row in wanted), default=0)]
 
         def see(influence: Influence, workers: Workers) -> _Seen:
-            channels = exact_channels(case, influence, spec, weights if robust else weights[:1], workers)
-            seen = _see(case, spec, influence, channels, robust)
-            needed = {name: own for name, own in seen.maps.items() if name in kept}
+            channels = exact_channels(case, influence, spec, rows, workers)
+            by_beam = BeamChannels.of(case, influence, spec, rows, _by_beam(wanted), workers)
+            seen = _see(case, spec, influence, channels, by_beam, wanted)
+            needed = {name: own for name, own in seen.maps.items() if name in spread_quantities(spec)}
             return seen._replace(maps=needed, histograms=over.histograms(seen.maps))
 
         if monitor and spec.errors:
@@ -94,7 +112,7 @@ def score_plan(
         maps, bands = maps | over.maps, over.bands
         more = {"robust": over.metrics(case), "scenarios": by_scenario}
 
-    delivered, optimized = (_over_scenarios(terms, spec, spreads[row]) for row in (0, -1))
+    delivered, optimized = (_over_scenarios(terms, spec, spreads, row) for row in (0, len(weights) - 1))
     on_dose = np.array([term.quantity == "dose" for term in terms], dtype=bool)
     f_d, f_l = float(delivered[on_dose].sum()), float(delivered[~on_dose].sum())
     a_fraction = delivered_weights(case, weights[0])
@@ -109,7 +127,11 @@ def score_plan(
         "spots": _spot_counts(spec, a_fraction),
         "delivery": delivery_metrics(case, a_fraction),
         "structures": structures,
-        "goals": [goal_row(own.goal, spec, own if own in judged else None) for own in verdicts],
+        "goals": [
+            goal_row(goal, spec, [verdicts[own] for own in goal.by_beam if own in verdicts])
+            for goal in spec.goals
+        ],
+        "by_beam": beam_metrics(spec, targets, by_beam),
         "errors_command": errors_command(case),
     }
     return Scores(
@@ -117,18 +139,47 @@ def score_plan(
     )
 
 
+def _under_errors(item: Term | Goal) -> bool:
+    """Any goal is reported under errors, but for those that hold a beam's dose: they would cost a pass."""
+    return item.robust or (isinstance(item, Goal) and not (item.held and item.beams))
+
+
+def _by_beam(wanted: Iterable[tuple[Term | Goal, int]]) -> list[str]:
+    return list({item.structure for item, _ in wanted if item.beams})
+
+
 def _see(
-    case: Case, spec: ResolvedSpec, influence: Influence, channels: Channels, terms: Mapping[int, Term]
+    case: Case,
+    spec: ResolvedSpec,
+    influence: Influence,
+    channels: Channels,
+    by_beam: BeamChannels,
+    wanted: Iterable[tuple[Term | Goal, int]],
 ) -> _Seen:
-    by_row = [{name: field[row] for name, field in channels.items()} for row in range(len(channels["d"]))]
-    maps = quantity_maps(spec, by_row[0], influence)
+    first = {name: field[0] for name, field in channels.items()}
+    maps = quantity_maps(spec, first, influence)
     structures = {
-        name: structure_metrics(spec, voxels, case.grid.voxel_cc, maps, by_row[0])
+        name: structure_metrics(spec, voxels, case.grid.voxel_cc, maps, first)
         for name, voxels in spec.structures.items()
         if influence.filled is None or influence.filled.ravel()[voxels].all()
     }
-    of_terms = [{i: _term_quantity(term, spec, own) for i, term in terms.items()} for own in by_row]
-    return _Seen(maps, structures, of_terms, {})
+
+    @cache
+    def values(structure: str, name: str, beams: tuple[int, ...], row: int, reported: bool) -> Floats:
+        voxels, quantity = spec.structures[structure], QUANTITIES[name]
+        if reported and not beams:
+            return maps[name][voxels]
+        own = [
+            by_beam.values(beams[0], c, row, voxels) if beams else channels[c][row][voxels]
+            for c in quantity.channels
+        ]
+        return quantity.values(spec, voxels, *own) if reported else quantity.formula(spec, voxels, *own)[0]
+
+    found = {
+        (own, row): values(own.structure, own.quantity, own.beams, row, isinstance(own, Goal))
+        for own, row in wanted
+    }
+    return _Seen(maps, structures, found, {})
 
 
 def _spot_counts(spec: ResolvedSpec, weights: Floats) -> dict[str, int]:
@@ -143,25 +194,21 @@ def _spot_counts(spec: ResolvedSpec, weights: Floats) -> dict[str, int]:
     return counts
 
 
-def _term_quantity(term: Term, spec: ResolvedSpec, channels: Channels) -> Floats:
-    voxels, quantity = spec.structures[term.structure], QUANTITIES[term.quantity]
-    return quantity.formula(spec, voxels, *(channels[name][voxels] for name in quantity.channels))[0]
-
-
 def _term_value(term: Term, spec: ResolvedSpec, q: Floats) -> float:
     return least_squares_at(term, q, spec).value(q)
 
 
-def _over_scenarios(terms: Sequence[Term], spec: ResolvedSpec, spreads: Mapping[int, Spread]) -> Floats:
+def _over_scenarios(
+    terms: Sequence[Term], spec: ResolvedSpec, spreads: Mapping[tuple[Term, int], Spread], row: int
+) -> Floats:
     """Each term's part of F."""
-    parts, robust = np.zeros(len(terms)), [i for i, own in spreads.items() if len(own.each) > 1]
-    parts[list(spreads)] = [own.each[0] for own in spreads.values()]
-    if spec.robust_mode == "voxelwise":
-        parts[robust] = [spreads[i].voxelwise(TERM_TYPES[terms[i].type].side, terms[i].value) for i in robust]
-    elif robust:
-        values = np.array([spreads[i].each for i in robust])
-        parts[robust] = values @ scenario_shares(spec, values.sum(axis=0))
-    return parts
+    values = np.zeros((len(terms), 1 + len(spec.scenarios)))
+    for own, term in zip(values, terms, strict=True):
+        for spread in (spreads[part, row] for part in term.by_beam if (part, row) in spreads):
+            voxelwise = spec.mode_of(term) == "voxelwise"
+            own += spread.voxelwise(TERM_TYPES[term.type].side, term.value) if voxelwise else spread.each
+    robust = np.array([term.robust for term in terms], dtype=bool)
+    return np.where(robust, values @ scenario_shares(spec, values[robust].sum(axis=0)), values[:, 0])
 
 
 def _label(term: Term) -> str:
@@ -174,4 +221,6 @@ def _label(term: Term) -> str:
     ]
     if term.volume is not None:
         words.append(f"at {100 * term.volume:.3g}%")
-    return " ".join(words + ["(robust)"] * term.robust + ["(skipped)"] * term.skipped)
+    return " ".join(
+        words + ["(by beam)"] * bool(term.beams) + ["(robust)"] * term.robust + ["(skipped)"] * term.skipped
+    )

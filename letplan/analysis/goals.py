@@ -7,16 +7,20 @@ import numpy as np
 
 from letplan.analysis.metrics import dose_unit
 from letplan.model.resolved_spec import Goal, ResolvedSpec
-from letplan.objective.goals import Verdict, is_met
+from letplan.objective.goals import Verdict, excess, is_met
 from letplan.objective.quantities import QUANTITIES
 
 
-def goal_row(goal: Goal, spec: ResolvedSpec, verdict: Verdict | None) -> dict[str, Any]:
-    """A goal's entry in the metrics. It has no verdict if it is skipped, or if its map is missing."""
+def goal_row(goal: Goal, spec: ResolvedSpec, verdicts: Sequence[Verdict]) -> dict[str, Any]:
+    """A goal's entry in the metrics, from a verdict a beam: none if it is skipped, or lacks its map."""
+
+    def worst(name: str) -> Verdict | None:
+        return max(verdicts, key=lambda own: excess(goal, getattr(own, name)), default=None)
 
     def known(name: str) -> float | None:
-        value = getattr(verdict, name, np.nan)
-        return None if np.isnan(value) else float(value)
+        value = getattr(worst(name), name, np.nan)
+        lacking = name in ("worst", "voxelwise") and not all(own.saw_errors for own in verdicts)
+        return None if np.isnan(value) or lacking else float(value)
 
     value = known("value")
     row = {
@@ -32,10 +36,14 @@ def goal_row(goal: Goal, spec: ResolvedSpec, verdict: Verdict | None) -> dict[st
         "priority": goal.priority,
         "robust": goal.robust,
     }
+    if goal.beams:
+        row["beam"] = "each" if goal.beams[1:] else goal.beams[0]
+    if goal.held:
+        row["held"] = True
     for name in ("nominal", "worst", "voxelwise") if spec.scenarios else ():
         row |= {name: known(name), f"met_{name}": _met(goal, known(name))}
     if spec.scenarios:
-        names = ["nominal", *spec.scenarios]
+        names, verdict = ["nominal", *spec.scenarios], worst("worst")
         row["worst_scenario"] = (
             names[verdict.worst_scenario] if verdict and row["worst"] is not None else None
         )
@@ -59,8 +67,11 @@ def missed_notices(rows: Sequence[Mapping[str, Any]], rbe: float) -> list[str]:
             value, unit = row["value"], row["unit"]
             unit = dose_unit(rbe) if (row["quantity"], unit) == ("dose", "Gy") else unit
             limit = row["max"] if row["max"] is not None and value > row["max"] else row["min"]
+            which = f" of beam {row['beam']}".replace("beam each", "the worst beam") if "beam" in row else ""
+            which += " under errors" * (row["robust"] and "worst" in row)
             notices.append(
-                f"Enforced goal missed: {row['structure']} {row['quantity']} {row['metric']} is {value:.4g} "
+                f"Enforced goal missed: {row['structure']} {row['quantity']} {row['metric']}{which} is "
+                f"{value:.4g} "
                 f"{unit}, {abs(value - limit):.3g} {unit} {'over' if value > limit else 'under'} "
                 f"its limit of {limit:.4g} {unit}"
                 + (f": {row['reason']}. {value:.4g} {unit} can be had." if "reason" in row else ".")

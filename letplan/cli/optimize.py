@@ -33,8 +33,9 @@ def _seconds(context: click.Context, parameter: click.Parameter, seconds: float 
     "--hold",
     metavar="P%",
     help="With --from: lower the LET terms while doses get no worse than in that plan by more than "
-    "this share of the prescription. Implies fast-let.",
+    "this share of the prescription, also under errors: by default 3 mm and 3.5%. Implies fast-let.",
 )
+@click.option("--multi-field", is_flag=True, help="With --hold: a single-field plan need not stay one.")
 @click.option(
     "--time-limit",
     "time_limit_s",
@@ -58,6 +59,7 @@ def command(
     threads: int | None,
     start: Path | None,
     hold: str | None,
+    multi_field: bool,
     time_limit_s: float | None,
     check_goals: bool,
 ) -> None:
@@ -92,6 +94,7 @@ def command(
                 range_percent=range_percent,
                 start=start,
                 hold=hold,
+                multi_field=multi_field,
                 time_limit_s=time_limit_s,
                 threads=threads,
                 output=output,

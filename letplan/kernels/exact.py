@@ -22,22 +22,32 @@ def exact_products(
     channels: Sequence[str] | None = None,
     dirty_threshold: float = 0.0,
     workers: Workers = SERIAL,
+    voxels: Ints | None = None,
 ) -> dict[str, Floats]:
-    """Each channel's matrix times the weights, as a flat grid; or times each row of several weights."""
+    """Each channel's matrix times the weights, as a flat grid; or times each row of several weights.
+
+    With `voxels`, there is a value for each of those alone.
+    """
     names = channels or (("d", "k") if influence.has_let else ("d",))
     rows = np.atleast_2d(np.asarray(weights, dtype=np.float64))
-    reader = BlockReader(influence, grid, np.flatnonzero(rows.any(axis=0)), np.float64)
+    count, places = grid.n_voxels, None
+    if voxels is not None:  # all others add up in one place more, which is dropped
+        count, places = len(voxels), np.full(grid.n_voxels, len(voxels), np.uint32)
+        places[voxels] = np.arange(count)
+    wanted = None if places is None else places < count
+    reader = BlockReader(influence, grid, np.flatnonzero(rows.any(axis=0)), np.float64, wanted)
     parts = min(len(reader.share(workers)), _MOST_THREADS)
 
     def multiply(part: int) -> Floats:
-        sums = np.zeros((len(names), len(rows), grid.n_voxels))
+        sums = np.zeros((len(names), len(rows), count + 1))
         for number in range(part, len(reader), parts):
             block = reader[number]
             for name, outs in zip(names, sums, strict=True):
                 entries = block.channel(name, dirty_threshold)
+                where = entries.indices.view(np.uint32) if places is None else places.take(entries.indices)
                 for row, out in zip(rows, outs, strict=True):
-                    _add(entries.indptr, entries.indices.view(np.uint32), entries.data, row[block.spots], out)
-        return sums
+                    _add(entries.indptr, where, entries.data, row[block.spots], out)
+        return sums[..., :count]
 
     sums, *others = workers.run(multiply, parts)
     for other in others:

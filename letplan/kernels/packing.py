@@ -3,7 +3,7 @@
 import threading
 import time
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from letplan.model.grid import Grid
 from letplan.model.matrix import Influence
 from letplan.system.threads import Workers
 
+Name = TypeVar("Name")
 _LEVELS = 65535
 _NEGLIGIBLE = 1e-30  # the scale of a panel below this would underflow
 
@@ -25,15 +26,16 @@ _NEGLIGIBLE = 1e-30  # the scale of a panel below this would underflow
 def pack(
     influence: Influence,
     grid: Grid,
-    tilings: Mapping[str, Tiling],
+    tilings: Mapping[Name, Tiling],
     workers: Workers,
     *,
+    channel_of: Callable[[Name], str] = str,
     factor: float = 1.0,
     dirty_threshold: float = 0.0,
     on_block: Callable[[Block], None] | None = None,
     spots: Ints | None = None,
-) -> tuple[dict[str, PanelMatrix], float]:
-    """Each channel's matrix times `factor`, on the voxels of its tiling; and the seconds spent reading.
+) -> tuple[dict[Name, PanelMatrix], float]:
+    """For each tiling, its channel's matrix times `factor` on its voxels; and the seconds spent reading.
 
     With `spots`, the other columns may be left empty.
     """
@@ -52,7 +54,7 @@ def pack(
                 on_block(block)
             reading_s += time.perf_counter() - started
             for name, bench in benches.items():
-                counts = bench.pack(block.channel(name, dirty_threshold), factor)
+                counts = bench.pack(block.channel(channel_of(name), dirty_threshold), factor)
                 stores[name].add(number, block.spots, counts, bench.panels)
         return reading_s
 

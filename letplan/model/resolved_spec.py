@@ -1,6 +1,6 @@
 """A spec resolved against a case: names have become voxels, and values are in Gy and keV/um."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, TypeAlias
 
@@ -26,6 +26,14 @@ class Term:
     robust: bool = False
     skipped: bool = False  # optional, and the case lacks the structure
     place: str = "a term"  # for messages, such as "lung.yaml, line 9 (objectives.2)"
+    beams: tuple[int, ...] = ()  # it is the mean over these beams' own doses; with none, on the whole dose
+
+    @property
+    def by_beam(self) -> list["Term"]:
+        """Terms of one beam each that add up to it."""
+        return [
+            replace(self, beams=(beam,), weight=self.weight / len(self.beams)) for beam in self.beams
+        ] or [self]
 
 
 @dataclass(frozen=True)
@@ -46,30 +54,25 @@ class Goal:
     robust: bool = False
     skipped: bool = False
     place: str = "a goal"
+    beams: tuple[int, ...] = ()  # it is on the worst of these beams' own doses; with none, on the whole dose
     # For a solver, of an upper limit under errors: the only voxels that come near it. Others count as 0.
     watched: Ints | None = field(default=None, compare=False)
 
     @property
+    def by_beam(self) -> list["Goal"]:
+        return [replace(self, beams=(beam,)) for beam in self.beams] or [self]
+
+    @property
     def sides(self) -> list["Goal"]:
-        """A goal for each limit that a plan could miss."""
+        """A goal for each limit that a plan could miss, and for each of its beams."""
         bites = self.maximum is not None and not (self.kind == "V" and self.maximum >= 100)
-        return [replace(self, minimum=None)] * bites + [replace(self, maximum=None)] * bool(self.minimum)
+        limits = [replace(self, minimum=None)] * bites + [replace(self, maximum=None)] * bool(self.minimum)
+        return [own for limit in limits for own in limit.by_beam]
 
     @property
     def is_ceiling(self) -> bool:
         """Whether it only keeps voxels under a level, so that those far below it do not matter."""
-        return self.kind != "mean" and not self.minimum and self.maximum is not None
-
-    def to_mapping(self) -> dict[str, Any]:
-        """As a spec file has it."""
-        limits = {"min": self.minimum, "max": self.maximum}
-        return (
-            {"structure": self.structure, "quantity": self.quantity, "metric": self.metric}
-            | {key: f"{at}%" if self.kind == "V" else at for key, at in limits.items() if at is not None}
-            | {"enforce": self.enforce, "optional": False, "robust": self.robust}
-            | ({"priority": self.priority} if self.priority != 1 else {})
-            | ({"held": True} if self.held else {})
-        )
+        return self.kind != "mean" and not (self.minimum or self.beams) and self.maximum is not None
 
 
 @dataclass(frozen=True)
@@ -148,13 +151,8 @@ class ResolvedSpec:
         """With no error scenarios."""
         return replace(self, errors=NO_ERRORS, scenarios={}, scenario_weights=None)
 
-    def with_goals(self, goals: Sequence[Goal]) -> "ResolvedSpec":
-        """With these goals after its own, and in place of any that held an earlier plan."""
-        own = [
-            (goal, stored)
-            for goal, stored in zip(self.goals, self.mapping["goals"], strict=True)
-            if not goal.held
-        ]
-        both = [*own, *((goal, goal.to_mapping()) for goal in goals)]
-        mapping = {**self.mapping, "goals": [stored for _, stored in both]}
-        return replace(self, goals=tuple(goal for goal, _ in both), mapping=mapping)
+    def mode_of(self, item: Term | Goal) -> RobustMode | None:
+        """How it is taken over the scenarios. Whatever the mode, a plan is held on its voxel-wise maps."""
+        if not (item.robust and self.scenarios):
+            return None
+        return "voxelwise" if isinstance(item, Goal) and item.held else self.robust_mode

@@ -6,7 +6,7 @@ from itertools import chain
 from typing import TypeVar
 
 from letplan.kernels.exact import exact_products
-from letplan.model.arrays import Floats
+from letplan.model.arrays import Floats, Ints
 from letplan.model.case import Case
 from letplan.model.matrix import Influence
 from letplan.model.resolved_spec import Goal, ResolvedSpec, Term
@@ -30,13 +30,18 @@ def shown_quantities(spec: ResolvedSpec, has_let: bool) -> list[str]:
 
 
 def exact_channels(
-    case: Case, influence: Influence, spec: ResolvedSpec, weights: Floats, workers: Workers = SERIAL
+    case: Case,
+    influence: Influence,
+    spec: ResolvedSpec,
+    weights: Floats,
+    workers: Workers = SERIAL,
+    voxels: Ints | None = None,
 ) -> dict[str, Floats]:
-    """Each channel for the whole course: a flat grid, or one for each row of `weights`."""
+    """Each channel for the whole course: a flat grid or its `voxels`, or one for each row of `weights`."""
     quantities = shown_quantities(spec, influence.has_let)
     names = sorted({channel for quantity in quantities for channel in QUANTITIES[quantity].channels})
     threshold = spec.dirty_threshold_kev_per_um
-    return exact_products(influence, case.grid, spec.fractions * weights, names, threshold, workers)
+    return exact_products(influence, case.grid, spec.fractions * weights, names, threshold, workers, voxels)
 
 
 def each_scenario(jobs: Sequence[tuple[Influence, Callable[[Workers], T]]], workers: Workers) -> Iterator[T]:

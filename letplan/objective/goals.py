@@ -39,7 +39,7 @@ class Verdict:
     """
 
     def __init__(self, goal: Goal, spec: ResolvedSpec, by_scenario: Iterable[Floats] = ()) -> None:
-        self.goal, self._mode = goal, spec.robust_mode if goal.robust else None
+        self.goal, self._mode = goal, spec.mode_of(goal)
         self._spread = Spread(partial(goal_metric, goal, count=len(spec.structures.get(goal.structure, ()))))
         self.add = self._spread.add
         for values in by_scenario:
@@ -48,6 +48,10 @@ class Verdict:
     @property
     def nominal(self) -> float:
         return self._spread.each[0]
+
+    @property
+    def saw_errors(self) -> bool:
+        return len(self._spread.each) > 1
 
     @property
     def worst_scenario(self) -> int:
@@ -66,7 +70,7 @@ class Verdict:
     @property
     def value(self) -> float:
         """The one that the goal is about."""
-        if self._mode is None or len(self._spread.each) == 1:
+        if self._mode is None or not self.saw_errors:
             return self.nominal
         if self._mode == "expected":
             return float(np.mean(self._spread.each))
@@ -120,4 +124,5 @@ def goal_label(goal: Goal) -> str:
         if at is not None
     ]
     quantity = [goal.quantity] * (goal.quantity != "dose")
-    return " ".join([goal.structure, *quantity, goal.metric, " and ".join(limits)])
+    beam = [f"of beam {goal.beams[0]}" if len(goal.beams) == 1 else "of each beam"] * bool(goal.beams)
+    return " ".join([goal.structure, *quantity, goal.metric, *beam, " and ".join(limits)])

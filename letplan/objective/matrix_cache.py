@@ -1,8 +1,9 @@
 """Reads from a case the rows that a problem needs, and no others."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from operator import itemgetter
 
 import numpy as np
 
@@ -16,10 +17,12 @@ from letplan.model.grid import Grid
 from letplan.model.matrix import Influence
 from letplan.model.resolved_spec import Goal, ResolvedSpec, Term
 from letplan.objective.exact import each_scenario
-from letplan.objective.operator import NOMINAL_DOSE, Key, Operator
+from letplan.objective.operator import ALL_BEAMS, NOMINAL_DOSE, Key, Operator
 from letplan.objective.problem import Problem
 from letplan.objective.quantities import QUANTITIES
 from letplan.system.threads import SERIAL, Workers
+
+_EACH_BEAM = -2  # in the key of a matrix that is packed once, and then split by beam
 
 
 class RequiredRows:
@@ -39,13 +42,15 @@ class RequiredRows:
             for scenario in range(self.n_scenarios if item.robust else 1):
                 for channel in QUANTITIES[item.quantity].channels:
                     own = spec.structures[item.structure] if watched is None or not scenario else watched
-                    self.voxels.setdefault((scenario, channel), []).append(own)
+                    self.voxels.setdefault(
+                        (scenario, channel, _EACH_BEAM if item.beams else ALL_BEAMS), []
+                    ).append(own)
         self._used: dict[Hashable, bytes] = {}
         self._tilings: dict[bytes, Tiling] = {}
 
     def used(self, grid: Grid, key: Key) -> bytes:
         """A bit a voxel. The error scenarios have the same, so it is worked out once."""
-        if (name := (bool(key[0]), key[1])) not in self._used:
+        if (name := (bool(key[0]), *key[1:])) not in self._used:
             used = np.zeros(grid.n_voxels, dtype=bool)
             for voxels in self.voxels[key]:
                 used[voxels] = True
@@ -88,8 +93,20 @@ class MatrixCache:
         ]
         reading_s = sum(each_scenario(jobs, workers))
         self.reading_s += 0.0 if rows.spec.errors else reading_s
-        matrices = {key: replace(self._kept[key][1], workers=workers) for key in rows.voxels}
+        matrices = dict(own for key in rows.voxels for own in self._matrices(key, workers))
         return Problem(rows.spec, rows.terms, Operator(matrices), rows.n_scenarios)
+
+    def _matrices(self, key: Key, workers: Workers) -> Iterator[tuple[Key, PanelMatrix]]:
+        """A beam's matrix shares the panels of the whole one, with the other beams' columns empty."""
+        matrix, spots = replace(self._kept[key][1], workers=workers), self._case.spots
+        if key[2] == ALL_BEAMS:
+            yield key, matrix
+        for beam in np.unique(spots.beam).tolist() if spots and key[2] == _EACH_BEAM else ():
+            assert spots is not None
+            yield (
+                (key[0], key[1], beam),
+                replace(matrix, stops=np.where(spots.beam == beam, matrix.stops, matrix.starts)),
+            )
 
     def drop_errors(self) -> None:
         self._kept = {key: own for key, own in self._kept.items() if not key[0]}
@@ -112,14 +129,15 @@ class MatrixCache:
         packed, seconds = pack(
             influence,
             case.grid,
-            {key[1]: rows.tiling(case.grid, key) for key, rows in wanted.items()},
+            {key: rows.tiling(case.grid, key) for key, rows in wanted.items()},
             workers,
+            channel_of=itemgetter(1),
             factor=float(fractions),
             dirty_threshold=dirty_threshold,
             on_block=fingerprint.add if fingerprint and fingerprint.needs_blocks else None,
             spots=None if influence is case.influence else first.spots,
         )
-        self._kept.update({key: (self._content(key, rows), packed[key[1]]) for key, rows in wanted.items()})
+        self._kept.update({key: (self._content(key, rows), packed[key]) for key, rows in wanted.items()})
         if fingerprint:
             self.fingerprint = fingerprint.text()
         return seconds

@@ -33,12 +33,14 @@ def errors_bytes(case: Case) -> int:
     return int(_TRACE_BYTES + side_by_side * _SCENARIO_VOXEL_BYTES * case.grid.n_voxels)
 
 
-def run_bytes(case: Case, spec: ResolvedSpec | None = None, working_set: bool = True) -> int:
+def run_bytes(
+    case: Case, spec: ResolvedSpec | None = None, working_set: bool = True, held: bool = False
+) -> int:
     """An estimate of the peak. With no spec, for a spec with a dose term on the body and LET on a ring."""
     matrices, robust = 1.25, False
     if spec is not None:
         items: list[Term | Goal] = [*(t for t in spec.all_terms if not t.skipped), *spec.enforced_goals]
-        robust = any(item.robust for item in items)
+        robust = held or any(item.robust for item in items)
         # C and the dirty part of A are kept only on the structures that use them, which lie in the beams.
         for channel in ("k", "dirty"):
             users = [item for item in items if channel in QUANTITIES[item.quantity].channels]
@@ -59,7 +61,7 @@ def scenarios_bytes(case: Case, spec: ResolvedSpec, n_spots: int) -> int:
     """Of this many spots under the computed errors, on the rows of the robust terms and goals."""
     items: list[Term | Goal] = [*(t for t in spec.all_terms if not t.skipped), *spec.enforced_goals]
     near_target = _NEAR_TARGET * sum(len(spec.structures[name]) for name in spec.targets)
-    rows: dict[str, float] = {}
+    rows = {"d": near_target}  # at least, also for a plan that is about to be held
     for item in (item for item in items if item.robust):
         count = float(len(spec.structures[item.structure]))
         if isinstance(item, Goal) and item.is_ceiling:

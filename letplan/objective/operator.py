@@ -13,9 +13,10 @@ from letplan.model.resolved_spec import ResolvedSpec
 from letplan.objective.quantities import QUANTITIES
 from letplan.objective.quantities.quantity import Linearization
 
-Key: TypeAlias = tuple[int, str]  # scenario and channel
+Key: TypeAlias = tuple[int, str, int]  # scenario, channel and beam
+ALL_BEAMS = -1
 Doses: TypeAlias = Floats  # float32: each channel of each scenario in turn, a value a slot of its tiling
-NOMINAL_DOSE: Key = (0, "d")
+NOMINAL_DOSE: Key = (0, "d", ALL_BEAMS)
 
 
 @dataclass(frozen=True, eq=False)

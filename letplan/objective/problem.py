@@ -10,7 +10,7 @@ from letplan.model.arrays import Floats, Ints
 from letplan.model.resolved_spec import Goal, ResolvedSpec, Term
 from letplan.objective.envelope import Envelope
 from letplan.objective.goals import Verdict, excess, level_goal, limited_voxels
-from letplan.objective.operator import NOMINAL_DOSE, Doses, Operator, Readings, Sampler
+from letplan.objective.operator import ALL_BEAMS, NOMINAL_DOSE, Doses, Operator, Readings, Sampler
 from letplan.objective.quantities import QUANTITIES
 from letplan.objective.scenarios import scenario_shares
 from letplan.objective.sum_of_squares import Evaluation, MergedSquares, Piece, Score, SumOfSquares
@@ -31,10 +31,13 @@ class Problem:
         self.n_spots = len(operator.matrices[NOMINAL_DOSE].starts)
         self.max_weights = np.full(self.n_spots, spec.max_weight, dtype=float)
         self.min_weights = np.minimum(spec.min_weight, self.max_weights)  # a maximum of 0 turns a spot off
-        self._samplers: dict[tuple[str, str, int, int], Sampler] = {}
+        self._samplers: dict[tuple[str, str, int, int, int], Sampler] = {}
         self.target = self.sampler(spec.target, "dose")
-        merged = [term for term in terms if (term.type, term.quantity, term.robust) == ("l2", "dose", False)]
-        self._merged, self._others = self._merge(merged), [term for term in terms if term not in merged]
+        merged = [t for t in terms if (t.type, t.quantity, t.robust, t.beams) == ("l2", "dose", False, ())]
+        self._merged, self._others = (
+            self._merge(merged),
+            [own for term in terms if term not in merged for own in term.by_beam],
+        )
 
     @cached_property
     def open_dose(self) -> Doses:
@@ -50,24 +53,32 @@ class Problem:
         spec = replace(self.spec, min_weight=self.min_weights[spots], max_weight=self.max_weights[spots])
         return Problem(spec, self.terms, self.operator.columns(spots), self.n_scenarios)
 
-    def sampler(self, structure: str, quantity: str, scenario: int = 0, only: Ints | None = None) -> Sampler:
+    def sampler(
+        self,
+        structure: str,
+        quantity: str,
+        scenario: int = 0,
+        only: Ints | None = None,
+        beam: int = ALL_BEAMS,
+    ) -> Sampler:
         """Of the structure, or `only` of these voxels in it."""
-        name = structure, quantity, scenario, id(only)
+        name = structure, quantity, scenario, id(only), beam
         if name not in self._samplers:
             voxels = self.spec.structures[structure] if only is None else only
-            keys = [(scenario, channel) for channel in QUANTITIES[quantity].channels]
+            keys = [(scenario, channel, beam) for channel in QUANTITIES[quantity].channels]
             slots = tuple(self.operator.slots(key, voxels) for key in keys)
             self._samplers[name] = Sampler(self.spec, quantity, voxels, slots)
         return self._samplers[name]
 
     def samplers(self, item: Term | Goal) -> list[Sampler]:
-        """One for each scenario that it is taken over, the nominal first."""
+        """One for each scenario that it is taken over, the nominal first. The item has one beam at most."""
+        (beam,) = item.beams or (ALL_BEAMS,)
         scenarios = range(self.n_scenarios if item.robust else 1)
         only = item.watched if isinstance(item, Goal) else None
-        return [self.sampler(item.structure, item.quantity, scenario, only) for scenario in scenarios]
+        return [self.sampler(item.structure, item.quantity, scenario, only, beam) for scenario in scenarios]
 
     def is_voxelwise(self, item: Term | Goal) -> bool:
-        return item.robust and self.n_scenarios > 1 and self.spec.robust_mode == "voxelwise"
+        return self.n_scenarios > 1 and self.spec.mode_of(item) == "voxelwise"
 
     @cached_property
     def envelopes(self) -> dict[Term, Envelope]:

@@ -22,7 +22,7 @@ def unreached_targets(reached: Mapping[str, Mask], voxel_cc: float) -> Iterator[
 
 def contradictions(spec: ResolvedSpec) -> Iterator[str]:
     """Pairs of goals, the normalisation among them, that no dose could meet together, whatever the beams."""
-    goals = [goal for goal in (spec.normalization, *spec.goals) if goal and not goal.skipped]
+    goals = [goal for goal in (spec.normalization, *spec.goals) if goal and not (goal.skipped or goal.beams)]
     sides = [side for goal in goals for side in goal.sides]
     lower, upper = ([side for side in sides if (side.maximum is None) == own] for own in (True, False))
     for low, high in product(lower, upper):

@@ -20,7 +20,7 @@ _MOST_NAMED = 2
 
 def limit_key(goal: Goal) -> tuple[object, ...]:
     """The same for a goal with one limit and its copies with that limit eased or another priority."""
-    return goal.place, goal.structure, goal.quantity, goal.metric, goal.maximum is None
+    return goal.place, goal.structure, goal.quantity, goal.metric, goal.beams, goal.maximum is None
 
 
 def machine_obstacles(

@@ -3,15 +3,25 @@
 from collections.abc import Callable
 from typing import Annotated, Self
 
-from pydantic import ValidationInfo, field_validator, model_validator
+from pydantic import BeforeValidator, ValidationInfo, field_validator, model_validator
 
 from letplan.objective.quantities import QUANTITIES
 from letplan.objective.terms import TERM_TYPES
 from letplan.spec.goal_metric import parse_metric
-from letplan.spec.units import Amount, level_amount, volume_amount
+from letplan.spec.units import Amount, describe, level_amount, volume_amount
 from letplan.spec.validation import Flag, Misfit, Name, Names, Section, choice, count, number
 
 Quantity = Annotated[str, choice("quantity", QUANTITIES)]
+
+
+def _beam(given: object) -> str | int:
+    text = str(given).strip().lower()
+    if text != "each" and not (text.isdecimal() and len(text) < 6):
+        raise ValueError(f"{describe(given)} is neither `each` nor the number of a beam, counted from 0.")
+    return text if text == "each" else int(text)
+
+
+Beam = Annotated[str | int, BeforeValidator(_beam)]
 
 
 class Derived(Section):
@@ -52,6 +62,7 @@ class TermSpec(Section):
     weight: Annotated[float, number()]
     optional: Flag = False
     robust: Flag = False
+    beam: Beam | None = None
 
     @field_validator("value", mode="before")
     @classmethod
@@ -88,6 +99,7 @@ class GoalSpec(Section):
     held: Flag | None = None  # set by holding a plan, whose next holding replaces the goal
     optional: Flag = False
     robust: Flag = False
+    beam: Beam | None = None
 
     @field_validator("metric")
     @classmethod

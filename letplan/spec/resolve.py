@@ -1,6 +1,7 @@
 """Tie a spec to a case: names become voxels, and values get their units."""
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -191,13 +192,30 @@ class _Resolver:
             raise MissingStructure(self.places.of(*keys), reason, "Give a smaller one.")
         return float(min(volume.value / structure_cc, 1.0) * whole)
 
-    def _level(self, given: float | str, quantity: str, region: Region | None) -> float:
-        return level_amount(given, quantity).absolute(self._hundred_percent_gy(region))
+    def _level(self, given: float | str, item: TermSpec | GoalSpec, region: Region | None) -> float:
+        return level_amount(given, item.quantity).absolute(self._hundred_percent_gy(item, region))
 
-    def _hundred_percent_gy(self, region: Region | None) -> float:
-        """A target's own dose, under any of its names; else the prescription."""
+    def _beams(self, keys: Keys, item: TermSpec | GoalSpec) -> tuple[int, ...]:
+        if item.beam is None:
+            return ()
+        if not self._all_beams:
+            problem = f"{self.case.label} has no table of spots and their beams. Remove this."
+        elif self.spec.delivery.max_beams and item.beam == "each":
+            problem = "this is on every beam, and delivery.max_beams turns some off. Remove one of the two."
+        elif item.beam != "each" and item.beam not in self._all_beams:
+            problem = f"the beams are {', '.join(map(str, self._all_beams))}. Name one, or `each`."
+        else:
+            return self._all_beams if item.beam == "each" else (int(item.beam),)
+        raise self.places.error((*keys, "beam"), problem)
+
+    @cached_property
+    def _all_beams(self) -> tuple[int, ...]:
+        return () if self.case.spots is None else tuple(np.unique(self.case.spots.beam).tolist())
+
+    def _hundred_percent_gy(self, item: TermSpec | GoalSpec, region: Region | None) -> float:
+        """A target's own dose, under any of its names; else the prescription. A beam has its share."""
         own = (dose_gy for target, dose_gy in self.targets if region and region.mask is target.mask)
-        return next(own, self.prescription_gy)
+        return next(own, self.prescription_gy) / (1 if item.beam is None else max(len(self._all_beams), 1))
 
     def _term(self, keys: Keys, term: TermSpec) -> Term:
         region, volume = self._region_of(keys, term), None
@@ -206,12 +224,13 @@ class _Resolver:
         return Term(
             structure=region.name if region else term.structure,
             type=term.type,
-            value=self._level(term.value, term.quantity, region),
+            value=self._level(term.value, term, region),
             weight=term.weight,
             quantity=term.quantity,
             volume=volume,
             a=term.a,
             robust=term.robust,
+            beams=self._beams(keys, term),
             skipped=region is None,
             place=self.places.of(*keys),
         )
@@ -234,7 +253,7 @@ class _Resolver:
                 return None
             if metric.kind == "V":
                 return self._part(volume_amount(given), region, (*keys, key), 100)
-            return self._level(given, goal.quantity, region)
+            return self._level(given, goal, region)
 
         minimum, maximum = limit("min", goal.min), limit("max", goal.max)
         if region and minimum is not None and maximum is not None and minimum > maximum * (1 + 1e-12):
@@ -246,7 +265,7 @@ class _Resolver:
             if metric.cold and region:
                 at = share_from_coldest(at, int(region.mask.sum()))
         else:
-            at = metric.at.absolute(self._hundred_percent_gy(region))
+            at = metric.at.absolute(self._hundred_percent_gy(goal, region))
         if goal.priority is not None and not goal.enforce:
             self.notices.append(
                 f"{self.places.of(*keys)} has a priority, which counts only with `enforce: true`."
@@ -263,6 +282,7 @@ class _Resolver:
             priority=goal.priority or 1,
             held=bool(goal.held),
             robust=goal.robust,
+            beams=self._beams(keys, goal),
             skipped=region is None,
             place=self.places.of(*keys),
         )

@@ -52,11 +52,11 @@ def check_errors(case: Case, spec: ResolvedSpec) -> None:
         )
 
 
-def narrow_spots(case: Case, spec: ResolvedSpec) -> list[str]:
+def narrow_spots(case: Case, spec: ResolvedSpec, held: bool) -> list[str]:
     """A notice if the plan is to withstand larger errors than the case's spots were placed for."""
     # A case of an earlier release does not say, but one with stored scenarios had its spots placed for them.
     placed = case.provenance.get(PLACED_FOR)
-    if spec.robust_mode is None or (placed is None and case.scenarios):
+    if not (spec.robust_mode or held) or (placed is None and case.scenarios):
         return []
     if not spec.errors.exceed(own := Errors.of(**placed) if placed else NO_ERRORS):
         return []

@@ -31,6 +31,7 @@ def optimize(
     overrides: Sequence[str] = (),
     start: PlanSource | None = None,
     hold: str | None = None,
+    multi_field: bool = False,
     setup_mm: SetupMm | None = None,
     range_percent: float | None = None,
     time_limit_s: float | None = None,
@@ -42,7 +43,8 @@ def optimize(
     """Optimise a plan, as `letplan optimize` does. It is written only if `output` names a folder.
 
     `config` is a path, a packaged spec's name or a mapping; it defaults to the spec stored in `start`.
-    `overrides` are KEY=VALUE changes to it. `hold`, such as "3%", is how far the doses of `start` may worsen.
+    `overrides` are KEY=VALUE changes to it. `hold`, such as "3%", is how far the doses of `start` may worsen,
+    also under errors. With `multi_field`, a single-field plan need not stay one.
     `setup_mm` and `range_percent` are the errors to optimise and to judge under, in place of the spec's.
     """
     began, monitor = time.perf_counter(), monitor or Monitor()
@@ -57,6 +59,7 @@ def optimize(
         overrides=[*overrides, *error_overrides(setup_mm, range_percent)],
         start=given,
         hold=hold,
+        multi_field=multi_field,
         time_limit_s=time_limit_s,
     )
     with reserved(output, force), start_workers(threads) as workers:

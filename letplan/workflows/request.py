@@ -3,10 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from letplan.formats.native.spec_file import load_spec
 from letplan.model.arguments import argument
 from letplan.model.case import Case
 from letplan.model.errors import InputError
 from letplan.model.resolved_spec import ResolvedSpec
+from letplan.model.scenarios import CLINICAL_ERRORS
 from letplan.objective.memory import run_bytes
 from letplan.planning.abilities import check_method
 from letplan.planning.feasibility import contradictions
@@ -14,7 +16,7 @@ from letplan.solvers.methods import METHODS, method_name, methods_that
 from letplan.spec.units import parse_dose
 from letplan.system.memory import require_memory
 from letplan.workflows.common import GivenPlan, SpecSource
-from letplan.workflows.errors import check_errors, narrow_spots
+from letplan.workflows.errors import can_compute_errors, check_errors, narrow_spots
 from letplan.workflows.prescription import resolve_with_plan
 
 HOLDING_METHODS = methods_that("enforces_goals", "adds_let_terms")
@@ -26,6 +28,7 @@ class Request:
     notices: tuple[str, ...]
     start: GivenPlan | None
     hold_gy: float | None
+    multi_field: bool = False
 
 
 def checked_request(
@@ -37,6 +40,7 @@ def checked_request(
     overrides: Sequence[str] = (),
     start: GivenPlan | None = None,
     hold: str | None = None,
+    multi_field: bool = False,
     time_limit_s: float | None = None,
 ) -> Request:
     if hold is not None:
@@ -48,6 +52,8 @@ def checked_request(
                 f"Leave out {argument('method')}."
             )
         method = method or HOLDING_METHODS[0]
+    elif multi_field:
+        raise InputError(f"{argument('multi_field', True)} is about {argument('hold')}. Leave it out.")
     if config is None:
         if start is None or start.spec is None:
             raise InputError(
@@ -58,13 +64,32 @@ def checked_request(
         config = {**start.spec, "solver": {k: v for k, v in solver.items() if v is not None}}
     flags = {"method": method and method_name(method), "iterations": iterations, "time_limit_s": time_limit_s}
     settings = [f"solver.{key}={value}" for key, value in flags.items() if value is not None]
+    if hold is not None:
+        settings += _errors_to_hold(case, config, overrides)
     spec = resolve_with_plan(config, [*overrides, *settings], case, start)
-    notices = (*spec.notices, *check_method(case, spec), *contradictions(spec), *narrow_spots(case, spec))
+    notices = (
+        *spec.notices,
+        *check_method(case, spec),
+        *contradictions(spec),
+        *narrow_spots(case, spec, held=hold is not None),
+    )
     if start is not None and not start.weights.any():
         raise InputError(f"{start.label}: every weight is 0, so there is nothing to start from.")
-    require_memory(run_bytes(case, spec, METHODS[spec.solver.method].own_stop), f"Optimising {case.label}")
+    require_memory(
+        run_bytes(case, spec, METHODS[spec.solver.method].own_stop, hold is not None),
+        f"Optimising {case.label}",
+    )
     check_errors(case, spec)
-    return Request(spec, notices, start, None if hold is None else _hold_gy(hold, spec))
+    return Request(spec, notices, start, None if hold is None else _hold_gy(hold, spec), multi_field)
+
+
+def _errors_to_hold(case: Case, config: SpecSource, overrides: Sequence[str]) -> list[str]:
+    """The usual ones, where the case can compute them and the spec gives no others."""
+    robust = load_spec(config, overrides, lambda _, keys: dict.fromkeys(keys, 1)).robust
+    if (robust and robust.weights and robust.errors is None) or not can_compute_errors(case):
+        return []  # weights are for stored scenarios
+    usual = CLINICAL_ERRORS.to_mapping()
+    return [f"robust.{key}={size}" for key, size in usual.items() if getattr(robust, key, None) is None]
 
 
 def _hold_gy(hold: str, spec: ResolvedSpec) -> float:

@@ -14,7 +14,7 @@ from letplan.model.plan import Plan
 from letplan.objective.matrix_cache import MatrixCache, RequiredRows
 from letplan.planning.abilities import constraining_goals
 from letplan.planning.feasibility import unreached_targets
-from letplan.planning.hold import hold_plan
+from letplan.planning.hold import held_verdict, hold_plan
 from letplan.planning.solving import solve_spec, solver_of
 from letplan.planning.working_set import WorkingSet, needs_working_set
 from letplan.solvers.methods import METHODS, terms_for
@@ -52,11 +52,13 @@ def run_request(
     compile_kernels()
     compile_s = time.perf_counter() - compiling
 
-    monitor.stage("Reading and packing the case")
     terms, hold = terms_for(spec, method), None
     if given is not None and request.hold_gy is not None:
-        hold = hold_plan(case, spec, given.weights, request.hold_gy, workers)
+        monitor.stage("Scoring the plan that is to be held")
+        hold = hold_plan(case, spec, given.weights, request.hold_gy, request.multi_field, workers, monitor)
         spec, terms = hold.spec, hold.terms
+        notices.add(*hold.notices)
+    monitor.stage("Reading and packing the case")
     cache = cache or MatrixCache(case)
     rows = RequiredRows(spec, terms, constraining_goals(spec))
     working_set = WorkingSet(case, rows, cache, workers) if needs_working_set(rows) else None
@@ -87,6 +89,15 @@ def run_request(
             if not working_set or run.over or not working_set.watches_more(scored):
                 break
             solution = working_set.solve_again(optimized, run)
+        if hold and given:
+            kept_old, verdict = held_verdict(hold, scores)
+            notices.add(*verdict)
+            if kept_old:
+                weights, optimized, factor, obstacles = given.weights[None], given.weights, 1.0, {}
+                scores, maps, bands = score_plan(case, spec, method, weights, None, workers, monitor)
+            scores["hold"] = hold.facts | {"kept_old": kept_old}
+            for row, before in zip(scores["goals"], hold.earlier.metrics["goals"], strict=True):
+                row["before"] = before["value"]
     explain_misses(scores["goals"], spec.goals, obstacles)
     interrupted = run.interrupted or monitor.should_stop()
     if interrupted:
@@ -102,12 +113,12 @@ def run_request(
             "Check the target's terms and min_spot_protons."
         )
     notices.add(
-        *missed_notices(scores["goals"], spec.rbe), *(hold.notices(scores["structures"]) if hold else ())
+        *missed_notices(scores["goals"], spec.rbe), *(hold.added_dose(scores["structures"]) if hold else ())
     )
     notices.add(*plan_warnings(spec, scores))
     if given is not None and METHODS[method].adds_let_terms:
         if hold:
-            earlier = hold.earlier
+            earlier = hold.earlier.metrics["structures"]
         else:
             earlier = score_plan(case, spec.nominal, method, given.weights[None], workers=workers)[0][
                 "structures"

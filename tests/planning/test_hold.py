@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from letplan import evaluate, optimize
+from letplan import evaluate, optimize, phantom
 from letplan.model.case import Structure
 from tests.tiny import SPEC, tiny_case
 
@@ -41,3 +41,68 @@ def test_holding_a_held_plan_replaces_its_goals_and_the_stored_spec_scores_again
     assert len(again.spec["goals"]) == len(plans[1].spec["goals"])
     scored = evaluate(CASE, again).metrics["goals"]
     assert [row["value"] for row in scored] == pytest.approx([row["value"] for row in again.metrics["goals"]])
+
+
+def said(plan, words):
+    return any(words in text for text in plan.metrics["notices"])
+
+
+def test_the_dose_outside_and_the_rings_biological_dose_are_held_and_lost_robustness_is_told(plans):
+    before, after = evaluate(CASE, plans[0], plans[1].spec), plans[1]
+    old, new = (plan.metrics["structures"] for plan in (before, after))
+    assert new["OutsideTargets"]["mean_dose"] <= 1.1 * old["OutsideTargets"]["mean_dose"]
+    assert new["TargetsRing10mm"]["mean_bio_dose"] <= old["TargetsRing10mm"]["mean_bio_dose"] * (1 + 2e-6)
+    assert said(after, "robustness was not held") and after.metrics["hold"]["robust"] is None
+
+
+def voxelwise_changes(case, before, after):
+    """By how much each figure that is held under errors got worse, in Gy."""
+    low, high = (
+        [plan.metrics["robust"][f"voxelwise_{end}"] for plan in (before, after)] for end in ("min", "max")
+    )
+    changes = [
+        low[0]["structures"]["CTV"][k] - low[1]["structures"]["CTV"][k] for k in ("D98", "near_min_dose")
+    ]
+    rising = [("CTV", "D2"), *((name, "near_max_dose") for name in case.structures)]
+    changes += [high[1]["structures"][name][key] - high[0]["structures"][name][key] for name, key in rising]
+    return [*changes, high[1]["hot_spot"]["dose"] - high[0]["hot_spot"]["dose"]]
+
+
+def test_stored_scenarios_are_held_whatever_the_specs_mode():
+    case = tiny_case(120, shifts={"a": (0, 0, 0.5), "b": (0, 0.4, -0.5)})
+    terms = [term | {"robust": True} for term in SPEC["objectives"]]
+    first = optimize(case, SPEC | {"objectives": terms, "robust": {"mode": "expected"}}, method="fast")
+    held = optimize(case, start=first, hold="2%")
+    assert 1 < max(voxelwise_changes(case, first, held)) <= 1.2 + 1e-4 and said(held, "2 stored scenarios")
+    assert held.spec["robust"]["mode"] == "expected" and not held.metrics["hold"]["kept_old"]
+
+
+def test_computed_errors_are_held_by_default_and_not_when_both_are_0(tmp_path):
+    case = phantom("brain", tmp_path / "b.h5", grid_mm=7, spot_mm=9, no_matrices=True, setup_mm=3)
+    loose = ["goals.2.max=112%", "goals.3.max=115%"]
+    first = optimize(case, "brain-robust.yaml", method="fast", overrides=loose)
+    held = optimize(case, "lower-let.yaml", start=first, hold="1%")
+    tolerance_gy = held.metrics["hold"]["tolerance_gy"]
+    assert max(voxelwise_changes(case, first, held)) <= tolerance_gy + 1e-4
+    assert (
+        held.metrics["F_L"] < 0.9 * evaluate(case, first, "lower-let.yaml", method="fast-let").metrics["F_L"]
+    )
+    loose = optimize(case, "lower-let.yaml", start=first, hold="1%", setup_mm=0, range_percent=0)
+    judged = evaluate(case, loose, setup_mm=3, range_percent=3.5)
+    assert said(loose, "robustness was not held") and max(voxelwise_changes(case, first, judged)) > 5
+
+
+def test_the_old_plan_comes_back_if_nothing_better_keeps_the_limits(plans):
+    out_of_reach = ["goals=[{structure: CTV, metric: mean, max: 50, enforce: true}]"]
+    plan = optimize(CASE, start=plans[0], hold="0.5%", overrides=out_of_reach)
+    assert plan.metrics["hold"]["kept_old"] and said(plan, "this is the old plan, unchanged")
+    np.testing.assert_array_equal(plan.weights, plans[0].weights)
+    assert all(
+        row["met"] and row["value"] == row["before"] for row in plan.metrics["goals"] if row.get("held")
+    )
+
+
+def test_the_rules_for_a_delivered_plan_come_before_the_held_limits(plans):
+    plan = optimize(CASE, start=plans[0], hold="0.1%", overrides=["min_spot_protons=6e7"])
+    assert plan.weights[plan.weights > 0].min() >= 60 and not plan.metrics["hold"]["kept_old"]
+    assert said(plan, "under min_spot_protons. Keeping them cost these held limits: ")

@@ -183,11 +183,10 @@ def _slack(shifted: Floats, worth: float) -> Floats:
 def constraints_of(problem: Problem) -> list[Constraint]:
     """A constraint for each limit of each enforced goal; for a robust one in worst mode, one a scenario."""
     constraints = []
-    for goal in problem.spec.enforced_goals:
-        samplers = problem.samplers(goal)
-        groups = [[sampler] for sampler in samplers] if problem.spec.robust_mode == "worst" else [samplers]
-        inside = V_MARGIN if goal.kind == "V" else _INSIDE
-        constraints += [Constraint(problem, side, group, inside) for side in goal.sides for group in groups]
+    for side in (side for goal in problem.spec.enforced_goals for side in goal.sides):
+        samplers, inside = problem.samplers(side), V_MARGIN if side.kind == "V" else _INSIDE
+        groups = [[own] for own in samplers] if problem.spec.mode_of(side) == "worst" else [samplers]
+        constraints += [Constraint(problem, side, group, inside) for group in groups]
     return constraints
 
 

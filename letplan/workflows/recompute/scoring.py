@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from letplan.analysis.agreement import agreement_warnings, compare_doses
+from letplan.analysis.beams import BeamChannels
 from letplan.analysis.checks import plan_warnings
 from letplan.analysis.evaluator import Scores, score_plan
+from letplan.analysis.extremes import target_names
 from letplan.analysis.gamma import DoseOnGrid
 from letplan.analysis.unprescribed import unprescribed_spec
 from letplan.formats.native.spec_file import load_spec
@@ -17,7 +19,7 @@ from letplan.model.arrays import Floats, Mask
 from letplan.model.errors import InputError
 from letplan.model.monitor import Monitor
 from letplan.model.plan_sum import SummedPlan, sum_text, summed_plans
-from letplan.model.resolved_spec import ResolvedSpec
+from letplan.model.resolved_spec import Goal, ResolvedSpec, Term
 from letplan.model.scenarios import Errors
 from letplan.objective.quantities import QUANTITIES
 from letplan.spec.resolve import resolve
@@ -154,7 +156,16 @@ def score(
     """With maps of the plan and of each beam, in float32 as the engines compute."""
     case, shape = treatment.case, treatment.case.grid.shape_zyx
     channels = dict(zip(_CHANNELS, spec.fractions * dose.total[:, None], strict=True))
-    metrics, maps, bands = score_plan(case, spec, method, treatment.weights[None], channels, workers, monitor)
+    items: list[Term | Goal] = [*spec.all_terms, *spec.goals]
+    names = [*target_names(case, spec), *(own.structure for own in items if own.beams and not own.skipped)]
+    voxels = np.unique(np.concatenate([np.empty(0, int), *(spec.structures[name] for name in names)]))
+    by_beam = {
+        b: dict(zip(_CHANNELS, spec.fractions * own[:, None, voxels], strict=True))
+        for b, own in dose.by_beam.items()
+    }
+    metrics, maps, bands = score_plan(
+        case, spec, method, treatment.weights[None], channels, workers, monitor, BeamChannels(voxels, by_beam)
+    )
     if plans := summed_plans(treatment.case):
         metrics |= _sum_metrics(plans, metrics["delivery"], monitor)
     highest_gy = _highest_gy_a_fraction(plans, dose)
