@@ -261,7 +261,7 @@ def _scope(
         left_out = f" They lack rows of {', '.join(lacking)}, held in the nominal dose alone." * bool(lacking)
         yield f"The plan is held under the case's {len(spec.scenarios)} stored scenarios.{left_out}"
     if single and multi_field:
-        yield f"The plan is single-field in {', '.join(single)}, which {argument('multi_field', True)} lets go."
+        yield f"The plan is single-field in {', '.join(single)}. {argument('multi_field', True)} lets it go."
     elif single:
         yield (
             f"The plan is single-field in {', '.join(single)}, so each beam's own D98 and D2 there are held "
