@@ -32,7 +32,7 @@ def rbe(model, dose, let, r):
 def dense_quantity(name, spec, matrices, x):
     a, c = matrices
     n = spec.fractions
-    d, k = n * a @ x, n * c @ x
+    d, k = n * (a @ x), n * (c @ x)
     let = k / np.maximum(d, spec.dose_floor_gy)
     if name == "rbe_dose":
         return d * rbe(spec.rbe_model, np.maximum(d, 1e-9) / n, let, spec.alpha_beta_gy)

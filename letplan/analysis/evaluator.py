@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -12,14 +12,16 @@ from letplan.analysis.extremes import target_names
 from letplan.analysis.goals import goal_row
 from letplan.analysis.maps import Channels, quantity_maps
 from letplan.analysis.metrics import structure_metrics, whole_plan_metrics
+from letplan.analysis.outcomes import outcome_figures
 from letplan.analysis.under_errors import Histograms, OverScenarios, errors_command, spread_quantities
 from letplan.model.arrays import Floats
 from letplan.model.case import Case
 from letplan.model.matrix import Influence
 from letplan.model.monitor import Monitor
+from letplan.model.outcome import OUTCOME, Outcome
 from letplan.model.plan import Bands
 from letplan.model.plan_sum import delivered_weights
-from letplan.model.resolved_spec import Goal, ResolvedSpec, Term
+from letplan.model.resolved_spec import Goal, ResolvedSpec, Term, inputs_of
 from letplan.objective.exact import each_scenario, exact_channels, shown_quantities
 from letplan.objective.goals import Verdict
 from letplan.objective.quantities import QUANTITIES
@@ -30,6 +32,9 @@ from letplan.system.threads import SERIAL, Workers
 
 # Weights that went through a text file or float32 may come back this far past a limit.
 _WEIGHT_TOLERANCE = 1e-6
+
+
+_Wanted: TypeAlias = tuple[Term | Goal | Outcome, int]  # the values that it reads, for a row of weights
 
 
 class Scores(NamedTuple):
@@ -43,7 +48,7 @@ class _Seen(NamedTuple):
 
     maps: dict[str, Floats]
     structures: dict[str, Any]
-    values: dict[tuple[Term | Goal, int], Floats]  # of a term's or goal's quantity, for a row of weights
+    values: dict[_Wanted, Floats]
     histograms: Histograms
 
 
@@ -73,12 +78,12 @@ def score_plan(
         part: Verdict(part, spec)
         for goal in spec.goals
         for part in goal.by_beam
-        if not goal.skipped and goal.quantity in shown
+        if not goal.skipped and (goal.outcome or goal.quantity in shown)
     }
-    takers: dict[tuple[Term | Goal, int], Callable[[Floats], None]] = {
-        key: own.add for key, own in spreads.items()
-    }
+    risks = {own: Spread(own.probability) for own in spec.outcomes}
+    takers: dict[_Wanted, Callable[[Floats], None]] = {key: own.add for key, own in spreads.items()}
     takers |= {(part, 0): own.add for part, own in verdicts.items()}
+    takers |= {(outcome, 0): own.add for outcome, own in risks.items()}
 
     def take(seen: _Seen) -> dict[str, Any]:
         for key, values in seen.values.items():
@@ -112,6 +117,11 @@ def score_plan(
         maps, bands = maps | over.maps, over.bands
         more = {"robust": over.metrics(case), "scenarios": by_scenario}
 
+    if spec.outcomes:
+        more["outcomes"], of_outcomes = outcome_figures(
+            case, spec, risks, {own: first.values[own, 0] for own in risks}
+        )
+        maps = maps | of_outcomes
     delivered, optimized = (_over_scenarios(terms, spec, spreads, row) for row in (0, len(weights) - 1))
     on_dose = np.array([term.quantity == "dose" for term in terms], dtype=bool)
     f_d, f_l = float(delivered[on_dose].sum()), float(delivered[~on_dose].sum())
@@ -139,13 +149,15 @@ def score_plan(
     )
 
 
-def _under_errors(item: Term | Goal) -> bool:
+def _under_errors(item: Term | Goal | Outcome) -> bool:
     """Any goal is reported under errors, but for those that hold a beam's dose: they would cost a pass."""
+    if isinstance(item, Outcome):
+        return True
     return item.robust or (isinstance(item, Goal) and not (item.held and item.beams))
 
 
-def _by_beam(wanted: Iterable[tuple[Term | Goal, int]]) -> list[str]:
-    return list({item.structure for item, _ in wanted if item.beams})
+def _by_beam(wanted: Iterable[_Wanted]) -> list[str]:
+    return list({item.structure for item, _ in wanted if not isinstance(item, Outcome) and item.beams})
 
 
 def _see(
@@ -154,7 +166,7 @@ def _see(
     influence: Influence,
     channels: Channels,
     by_beam: BeamChannels,
-    wanted: Iterable[tuple[Term | Goal, int]],
+    wanted: Iterable[_Wanted],
 ) -> _Seen:
     first = {name: field[0] for name, field in channels.items()}
     maps = quantity_maps(spec, first, influence)
@@ -167,19 +179,23 @@ def _see(
     @cache
     def values(structure: str, name: str, beams: tuple[int, ...], row: int, reported: bool) -> Floats:
         voxels, quantity = spec.structures[structure], QUANTITIES[name]
-        if reported and not beams:
+        if reported and not (beams or row) and name in maps:
             return maps[name][voxels]
         own = [
             by_beam.values(beams[0], c, row, voxels) if beams else channels[c][row][voxels]
             for c in quantity.channels
         ]
+        if influence.filled is not None and not influence.filled.ravel()[voxels].all():
+            return np.full(len(voxels), np.nan)
         return quantity.values(spec, voxels, *own) if reported else quantity.formula(spec, voxels, *own)[0]
 
-    found = {
-        (own, row): values(own.structure, own.quantity, own.beams, row, isinstance(own, Goal))
-        for own, row in wanted
-    }
-    return _Seen(maps, structures, found, {})
+    def read(item: Term | Goal | Outcome, row: int) -> Floats:
+        if isinstance(item, Outcome) or item.outcome:
+            inputs = item.inputs if isinstance(item, Outcome) else inputs_of(item)
+            return np.concatenate([values(*own, (), row, True) for own in inputs])
+        return values(item.structure, item.quantity, item.beams, row, isinstance(item, Goal))
+
+    return _Seen(maps, structures, {key: read(*key) for key in wanted}, {})
 
 
 def _spot_counts(spec: ResolvedSpec, weights: Floats) -> dict[str, int]:
@@ -195,6 +211,8 @@ def _spot_counts(spec: ResolvedSpec, weights: Floats) -> dict[str, int]:
 
 
 def _term_value(term: Term, spec: ResolvedSpec, q: Floats) -> float:
+    if term.outcome:
+        return term.weight * term.outcome.hazard(q)[0]
     return least_squares_at(term, q, spec).value(q)
 
 
@@ -206,19 +224,19 @@ def _over_scenarios(
     for own, term in zip(values, terms, strict=True):
         for spread in (spreads[part, row] for part in term.by_beam if (part, row) in spreads):
             voxelwise = spec.mode_of(term) == "voxelwise"
-            own += spread.voxelwise(TERM_TYPES[term.type].side, term.value) if voxelwise else spread.each
+            own += (
+                spread.voxelwise(1 if term.outcome else TERM_TYPES[term.type].side, term.value)
+                if voxelwise
+                else spread.each
+            )
     robust = np.array([term.robust for term in terms], dtype=bool)
     return np.where(robust, values @ scenario_shares(spec, values[robust].sum(axis=0)), values[:, 0])
 
 
 def _label(term: Term) -> str:
-    words = [
-        term.structure,
-        term.quantity,
-        term.type,
-        f"{term.value:g}",
-        QUANTITIES[term.quantity].unit,
-    ]
+    words = [term.structure, term.quantity]
+    if term.quantity != OUTCOME:
+        words += [term.type, f"{term.value:g}", QUANTITIES[term.quantity].unit]
     if term.volume is not None:
         words.append(f"at {100 * term.volume:.3g}%")
     return " ".join(

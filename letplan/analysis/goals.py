@@ -7,8 +7,7 @@ import numpy as np
 
 from letplan.analysis.metrics import dose_unit
 from letplan.model.resolved_spec import Goal, ResolvedSpec
-from letplan.objective.goals import Verdict, excess, is_met
-from letplan.objective.quantities import QUANTITIES
+from letplan.objective.goals import Verdict, excess, goal_unit, is_met
 
 
 def goal_row(goal: Goal, spec: ResolvedSpec, verdicts: Sequence[Verdict]) -> dict[str, Any]:
@@ -27,7 +26,7 @@ def goal_row(goal: Goal, spec: ResolvedSpec, verdicts: Sequence[Verdict]) -> dic
         "structure": goal.structure,
         "quantity": goal.quantity,
         "metric": goal.metric,
-        "unit": "%" if goal.kind == "V" else QUANTITIES[goal.quantity].unit,
+        "unit": goal_unit(goal),
         "min": goal.minimum,
         "max": goal.maximum,
         "value": value,

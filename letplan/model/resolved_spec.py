@@ -6,6 +6,7 @@ from typing import Any, Literal, TypeAlias
 
 from letplan.model.arrays import Floats, Ints
 from letplan.model.matrix import Influence
+from letplan.model.outcome import OUTCOME, Input, Outcome
 from letplan.model.scenarios import NO_ERRORS, Errors
 
 # Names that every spec may use, unless the case or the spec has its own.
@@ -14,8 +15,18 @@ NORMALIZATION = "the normalisation"
 RobustMode: TypeAlias = Literal["expected", "worst", "voxelwise"]
 
 
+@dataclass(frozen=True, kw_only=True)
+class _Item:
+    """A term or a goal. One on an outcome has its name for a structure, and the quantity OUTCOME."""
+
+    outcome: Outcome | None = None
+    # For a solver, under errors: the only voxels that matter. The others count as 0 in an upper limit, and
+    # with their nominal values in an outcome.
+    watched: Ints | None = field(default=None, compare=False)
+
+
 @dataclass(frozen=True)
-class Term:
+class Term(_Item):
     structure: str  # a key of ResolvedSpec.structures, unless skipped
     type: str
     value: float  # Gy, or keV/um for the quantity `let`
@@ -37,12 +48,12 @@ class Term:
 
 
 @dataclass(frozen=True)
-class Goal:
-    """At least one of `minimum` and `maximum` is set: in Gy or keV/um, or in percent for `V`."""
+class Goal(_Item):
+    """At least one of `minimum` and `maximum` is set: in Gy or keV/um, or in percent for `V` and outcomes."""
 
     structure: str
     metric: str  # as people write it: "D98", "V20Gy", "mean"
-    kind: Literal["mean", "D", "V"]  # "max" is D at a share of 0, "min" at a share of 1
+    kind: Literal["mean", "D", "V", "outcome"]  # "max" is D at a share of 0, "min" at a share of 1
     at: float = 0.0  # D: the share of the structure, 0 to 1. V: the level in Gy or keV/um
     minimum: float | None = None
     maximum: float | None = None
@@ -55,8 +66,6 @@ class Goal:
     skipped: bool = False
     place: str = "a goal"
     beams: tuple[int, ...] = ()  # it is on the worst of these beams' own doses; with none, on the whole dose
-    # For a solver, of an upper limit under errors: the only voxels that come near it. Others count as 0.
-    watched: Ints | None = field(default=None, compare=False)
 
     @property
     def by_beam(self) -> list["Goal"]:
@@ -72,7 +81,14 @@ class Goal:
     @property
     def is_ceiling(self) -> bool:
         """Whether it only keeps voxels under a level, so that those far below it do not matter."""
-        return self.kind != "mean" and not (self.minimum or self.beams) and self.maximum is not None
+        return self.kind in ("D", "V") and not (self.minimum or self.beams) and self.maximum is not None
+
+
+def inputs_of(item: Term | Goal) -> tuple[Input, ...]:
+    """The structures and quantities that it reads."""
+    if item.quantity == OUTCOME:
+        return item.outcome.inputs if item.outcome else ()
+    return (Input(item.structure, item.quantity),)
 
 
 @dataclass(frozen=True)
@@ -101,6 +117,7 @@ class ResolvedSpec:
     objectives: tuple[Term, ...]
     let_objectives: tuple[Term, ...] = ()
     goals: tuple[Goal, ...] = ()
+    outcomes: tuple[Outcome, ...] = ()
     other_targets: Mapping[str, float] = field(default_factory=dict)  # with their doses in Gy
     rbe: float = 1.0
     # g and the maximum, in the case's units of weight: one number, or one a spot.

@@ -54,10 +54,9 @@ class Envelope(Sampler):
         values = self.side * worst if self.side else self.reference + worst
         return values, tuple(slope * shares for slope in slopes)
 
-    def squared(self, slope: Any) -> Any:
+    def squared(self, slopes: Sequence[Any]) -> list[Any]:
         """A voxel's scenarios change together, so their slopes add up before they are squared."""
-        size = np.abs(slope)
-        return size * size.sum(axis=0)
+        return [size * size.sum(axis=0) for size in map(np.abs, slopes)]
 
     def _worst(self, q: Floats) -> tuple[Floats, Floats]:
         """Each voxel's largest badness, and each scenario's share in its gradient."""

@@ -17,14 +17,20 @@ T = TypeVar("T")
 MOST_SIDE_BY_SIDE = 7  # scenarios, each with whole grids of float64; the 14 shifts then take two turns
 
 
+def _used_quantities(spec: ResolvedSpec) -> set[str]:
+    items: list[Term | Goal] = [*spec.all_terms, *spec.goals]
+    return {item.quantity for item in items} | {
+        own.quantity for model in spec.outcomes for own in model.inputs
+    }
+
+
 def shown_quantities(spec: ResolvedSpec, has_let: bool) -> list[str]:
     """Those that every plan has, then those that the spec asks for."""
-    items: list[Term | Goal] = [*spec.all_terms, *spec.goals]
-    used = {item.quantity for item in items}
+    used = _used_quantities(spec)
     return [
         name
         for name, quantity in QUANTITIES.items()
-        if has_let or not quantity.needs_let
+        if (has_let or not quantity.needs_let) and not quantity.internal
         if quantity.always_mapped or name in used or (quantity.needs_rbe_model and spec.rbe_model)
     ]
 

@@ -8,13 +8,16 @@ from functools import partial
 import numpy as np
 
 from letplan.model.arrays import Floats
+from letplan.model.outcome import OUTCOME
 from letplan.model.resolved_spec import NORMALIZATION, Goal, ResolvedSpec
 from letplan.objective.quantities import QUANTITIES
 from letplan.objective.scenarios import Spread
-from letplan.objective.terms import value_of_rank, volume_rank
+from letplan.objective.terms import dose_at_volume, value_of_rank, volume_rank
 
 # A voxel this close under a level counts as reaching it: normalisation puts one exactly on Rx.
 LEVEL_TOLERANCE = 1e-6
+_SIGMOID_WIDTH = {"Gy": 0.5, "keV/um": 0.03}  # about 1% of a usual value
+_SIGMOID_REACH = 20  # widths, past which it is 0 or 1 to nine digits
 
 
 def reaching(values: Floats, level: float) -> int:
@@ -23,6 +26,8 @@ def reaching(values: Floats, level: float) -> int:
 
 def goal_metric(goal: Goal, values: Floats, count: int | None = None) -> float:
     """With a `count` of voxels, those that `values` lacks are 0."""
+    if goal.outcome:
+        return 100 * goal.outcome.probability(values)
     count = count or len(values)
     if goal.kind == "mean":
         return float(values.sum() / count)
@@ -30,6 +35,28 @@ def goal_metric(goal: Goal, values: Floats, count: int | None = None) -> float:
         return 100 * reaching(values, goal.at) / count
     rank = volume_rank(goal.at, count)
     return value_of_rank(values, rank) if rank <= len(values) else 0.0
+
+
+def smooth_metric(goal: Goal, values: Floats) -> tuple[float, Floats]:
+    """Nearly `goal_metric`, with its gradient. A V counts voxels by a sigmoid, and a Dp is its inverse."""
+    count, width = len(values), _SIGMOID_WIDTH[QUANTITIES[goal.quantity].unit]
+    if goal.kind == "mean":
+        return float(values.mean()), np.full(count, 1 / count)
+
+    def reached(own: Floats, level: float) -> Floats:
+        return 0.5 + 0.5 * np.tanh((own - level) / (2 * width))
+
+    if goal.kind == "V":
+        shares = reached(values, goal.at)
+        return 100 * float(shares.mean()), 100 * shares * (1 - shares) / (width * count)
+    from scipy.optimize import brentq
+
+    level, span = dose_at_volume(values, goal.at), _SIGMOID_REACH * width
+    near = values[np.abs(values - level) < 2 * span]
+    wanted = volume_rank(goal.at, count) - 0.5 - np.count_nonzero(values >= level + 2 * span)
+    level = brentq(lambda own: reached(near, own).sum() - wanted, level - span, level + span)
+    slopes = (shares := reached(values, level)) * (1 - shares)
+    return level, slopes / slopes.sum()
 
 
 class Verdict:
@@ -96,7 +123,7 @@ def limited_voxels(goal: Goal, count: int) -> tuple[float, int]:
     """For a goal with one limit: a level, and how many of `count` voxels must keep to it."""
     upper = goal.maximum is not None
     limit = (goal.maximum if upper else goal.minimum) or 0.0
-    if goal.kind == "mean":
+    if goal.kind in ("mean", "outcome"):
         return limit, count
     rank = volume_rank(goal.at, count)
     if goal.kind == "V":  # V <= limit says that the first voxel past that volume is under the level
@@ -113,16 +140,20 @@ def level_goal(goal: Goal, count: int) -> Goal:
     return replace(goal, kind="D", at=(count + 1 - limited) / count, maximum=level)
 
 
+def goal_unit(goal: Goal) -> str:
+    return "%" if goal.kind in ("V", "outcome") else QUANTITIES[goal.quantity].unit
+
+
 def goal_label(goal: Goal) -> str:
     """Such as "Cord D0.03cc <= 45 Gy"."""
     if goal.place == NORMALIZATION:
         return f"{NORMALIZATION} ({goal.structure} {goal.metric} = {goal.minimum or goal.maximum:.4g} Gy)"
-    unit = "%" if goal.kind == "V" else f" {QUANTITIES[goal.quantity].unit}"
+    unit = goal_unit(goal) if goal_unit(goal) == "%" else f" {goal_unit(goal)}"
     limits = [
         f"{sign} {at:.4g}{unit}"
         for sign, at in ((">=", goal.minimum), ("<=", goal.maximum))
         if at is not None
     ]
-    quantity = [goal.quantity] * (goal.quantity != "dose")
+    quantity = [goal.quantity] * (goal.quantity not in ("dose", OUTCOME))
     beam = [f"of beam {goal.beams[0]}" if len(goal.beams) == 1 else "of each beam"] * bool(goal.beams)
     return " ".join([goal.structure, *quantity, goal.metric, *beam, " and ".join(limits)])

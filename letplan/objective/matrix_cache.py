@@ -15,7 +15,7 @@ from letplan.model.arrays import Ints
 from letplan.model.case import Case
 from letplan.model.grid import Grid
 from letplan.model.matrix import Influence
-from letplan.model.resolved_spec import Goal, ResolvedSpec, Term
+from letplan.model.resolved_spec import Goal, ResolvedSpec, Term, inputs_of
 from letplan.objective.exact import each_scenario
 from letplan.objective.operator import ALL_BEAMS, NOMINAL_DOSE, Key, Operator
 from letplan.objective.problem import Problem
@@ -38,13 +38,15 @@ class RequiredRows:
         body = [spec.body] * bool(goals)  # goals come with a ceiling on all of it
         self.voxels: dict[Key, list[Ints]] = {NOMINAL_DOSE: body + [spec.structures[t] for t in spec.targets]}
         for item in items:
-            watched = item.watched if isinstance(item, Goal) else None
-            for scenario in range(self.n_scenarios if item.robust else 1):
-                for channel in QUANTITIES[item.quantity].channels:
-                    own = spec.structures[item.structure] if watched is None or not scenario else watched
-                    self.voxels.setdefault(
-                        (scenario, channel, _EACH_BEAM if item.beams else ALL_BEAMS), []
-                    ).append(own)
+            beam = _EACH_BEAM if item.beams else ALL_BEAMS
+            for structure, quantity in inputs_of(item):
+                whole = spec.structures[structure]
+                watched = whole if item.watched is None else np.intersect1d(whole, item.watched, True)
+                for scenario in range(self.n_scenarios if item.robust else 1):
+                    for channel in QUANTITIES[quantity].channels:
+                        self.voxels.setdefault((scenario, channel, beam), []).append(
+                            watched if scenario else whole
+                        )
         self._used: dict[Hashable, bytes] = {}
         self._tilings: dict[bytes, Tiling] = {}
 

@@ -3,7 +3,7 @@
 from letplan.kernels.tiling import PANEL_BYTES
 from letplan.model.case import Case
 from letplan.model.matrix import Influence
-from letplan.model.resolved_spec import Goal, ResolvedSpec, Term
+from letplan.model.resolved_spec import Goal, ResolvedSpec, Term, inputs_of
 from letplan.objective.exact import MOST_SIDE_BY_SIDE
 from letplan.objective.quantities import QUANTITIES
 from letplan.system.threads import available_cores
@@ -43,8 +43,13 @@ def run_bytes(
         robust = held or any(item.robust for item in items)
         # C and the dirty part of A are kept only on the structures that use them, which lie in the beams.
         for channel in ("k", "dirty"):
-            users = [item for item in items if channel in QUANTITIES[item.quantity].channels]
-            sizes = [len(spec.structures[item.structure]) for item in users]
+            read = [
+                own
+                for item in items
+                for own in inputs_of(item)
+                if channel in QUANTITIES[own.quantity].channels
+            ]
+            sizes = [len(spec.structures[own.structure]) for own in read]
             matrices += min(0.75, 3 * max(sizes, default=0) / len(spec.body))
     packed = matrices * _packed_bytes(case.influence)
     if spec is not None and robust and spec.errors:
@@ -62,11 +67,12 @@ def scenarios_bytes(case: Case, spec: ResolvedSpec, n_spots: int) -> int:
     items: list[Term | Goal] = [*(t for t in spec.all_terms if not t.skipped), *spec.enforced_goals]
     near_target = _NEAR_TARGET * sum(len(spec.structures[name]) for name in spec.targets)
     rows = {"d": near_target}  # at least, also for a plan that is about to be held
-    for item in (item for item in items if item.robust):
-        count = float(len(spec.structures[item.structure]))
-        if isinstance(item, Goal) and item.is_ceiling:
-            count = min(count, near_target) if item.watched is None else len(item.watched)
-        for channel in QUANTITIES[item.quantity].channels:
+    robust = [(item, *own) for item in items if item.robust for own in inputs_of(item)]
+    for item, structure, quantity in robust:
+        count = float(len(spec.structures[structure]))
+        if item.outcome or (isinstance(item, Goal) and item.is_ceiling):
+            count = min(count, near_target if item.watched is None else len(item.watched))
+        for channel in QUANTITIES[quantity].channels:
             rows[channel] = max(rows.get(channel, 0), count)
     # A spot's share of its entries goes with the length of its path through the rows.
     shares = [min(1.0, (count * case.grid.voxel_cc) ** (1 / 3) / _PATH_CM) for count in rows.values()]

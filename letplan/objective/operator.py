@@ -1,9 +1,9 @@
 """The linear map from spot weights to channels, and the voxels of a structure within it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 
@@ -72,6 +72,10 @@ class Sampler:
     def scale(self) -> float:
         return QUANTITIES[self.quantity].scale(self.spec)
 
+    @property
+    def channels(self) -> tuple[str, ...]:
+        return QUANTITIES[self.quantity].channels
+
     def part(self, which: Ints) -> "Sampler":
         return replace(self, voxels=self.voxels[which], slots=tuple(own[which] for own in self.slots))
 
@@ -89,9 +93,27 @@ class Sampler:
             if np.ndim(slope) or slope:
                 np.add.at(voxel_gradient, slots.ravel(), (slope * gradient).astype(np.float32).ravel())
 
-    def squared(self, slope: Any) -> Any:
-        """What turns a curvature by the quantity into that by a channel."""
-        return slope**2
+    def squared(self, slopes: Sequence[Any]) -> list[Any]:
+        """What turns a curvature by the quantity into that by each channel."""
+        return [slope**2 for slope in slopes]
+
+    def reported(self, readings: "Readings") -> Floats:
+        quantity = QUANTITIES[self.quantity]
+        if quantity.reported is None:
+            return readings.values(self)
+        return quantity.values(self.spec, self.voxels, *self.gather(readings.doses))
+
+    def moved(self, slots_of: Callable[[Ints], Ints]) -> Self:
+        """For another operator, in which a slot has another number."""
+        return replace(self, slots=tuple(map(slots_of, self.slots)))
+
+    def near(self, readings: "Readings") -> Self:
+        """One that gives about the same near this plan, from fewer voxels."""
+        return self
+
+    def softened(self, doses: Doses) -> Self:
+        """One with no kink near this plan."""
+        return self
 
 
 class Readings:
@@ -114,7 +136,4 @@ class Readings:
 
     def reported(self, sampler: Sampler) -> Floats:
         """The values that goals are judged on."""
-        quantity = QUANTITIES[sampler.quantity]
-        if quantity.reported is None:
-            return self.values(sampler)
-        return quantity.values(sampler.spec, sampler.voxels, *sampler.gather(self.doses))
+        return sampler.reported(self)

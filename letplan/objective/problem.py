@@ -1,16 +1,18 @@
 """F of Eq. 6 on packed matrices: what every method minimises."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
 from letplan.model.arrays import Floats, Ints
-from letplan.model.resolved_spec import Goal, ResolvedSpec, Term
+from letplan.model.resolved_spec import Goal, ResolvedSpec, Term, inputs_of
 from letplan.objective.envelope import Envelope
 from letplan.objective.goals import Verdict, excess, level_goal, limited_voxels
 from letplan.objective.operator import ALL_BEAMS, NOMINAL_DOSE, Doses, Operator, Readings, Sampler
+from letplan.objective.outcome_sampler import OutcomeSampler, Part
 from letplan.objective.quantities import QUANTITIES
 from letplan.objective.scenarios import scenario_shares
 from letplan.objective.sum_of_squares import Evaluation, MergedSquares, Piece, Score, SumOfSquares
@@ -32,6 +34,7 @@ class Problem:
         self.max_weights = np.full(self.n_spots, spec.max_weight, dtype=float)
         self.min_weights = np.minimum(spec.min_weight, self.max_weights)  # a maximum of 0 turns a spot off
         self._samplers: dict[tuple[str, str, int, int, int], Sampler] = {}
+        self._of_outcomes: dict[Hashable, list[OutcomeSampler]] = {}
         self.target = self.sampler(spec.target, "dose")
         merged = [t for t in terms if (t.type, t.quantity, t.robust, t.beams) == ("l2", "dose", False, ())]
         self._merged, self._others = (
@@ -74,17 +77,54 @@ class Problem:
         """One for each scenario that it is taken over, the nominal first. The item has one beam at most."""
         (beam,) = item.beams or (ALL_BEAMS,)
         scenarios = range(self.n_scenarios if item.robust else 1)
-        only = item.watched if isinstance(item, Goal) else None
-        return [self.sampler(item.structure, item.quantity, scenario, only, beam) for scenario in scenarios]
+        if item.outcome is None:
+            return [self.sampler(item.structure, item.quantity, own, item.watched, beam) for own in scenarios]
+        if (name := (item.outcome, item.robust, id(item.watched))) not in self._of_outcomes:
+            self._of_outcomes[name] = [
+                OutcomeSampler.of(item.outcome, list(self._parts(item, own))) for own in scenarios
+            ]
+        return list(self._of_outcomes[name])
+
+    def over_scenarios(self, item: Term | Goal, samplers: Sequence[Sampler], side: int) -> Sampler:
+        """One for all of these: of their voxel-wise worst, if the item is voxel-wise, or else of them all."""
+        voxelwise = self.is_voxelwise(item)
+        if item.outcome is None:
+            reference = item.value if isinstance(item, Term) else 0.0
+            return Envelope.of(samplers, side, reference) if voxelwise else Sampler.joined(samplers)
+        parts = []
+        for same in zip(*(cast(OutcomeSampler, own).parts for own in samplers), strict=True):
+            if same[0].scenario is None:
+                parts.append(same[0])
+            elif voxelwise:
+                parts.append(same[0]._replace(sampler=Envelope.of([own.sampler for own in same], 1)))
+            else:
+                parts += [own._replace(scenario=i) for i, own in enumerate(same)]
+        return OutcomeSampler.of(item.outcome, parts, 1 if voxelwise else len(samplers))
+
+    def _parts(self, item: Term | Goal, scenario: int) -> Iterator[Part]:
+        first = 0
+        for structure, quantity in inputs_of(item):
+            whole = self.sampler(structure, quantity)
+            watched = (
+                np.full(len(whole.voxels), True)
+                if item.watched is None
+                else np.isin(whole.voxels, item.watched)
+            )
+            if watched.any():
+                own = self.sampler(structure, quantity, scenario, whole.voxels[watched])
+                yield Part(own, first + np.flatnonzero(watched), 0)
+            if not watched.all():
+                yield Part(whole.part(np.flatnonzero(~watched)), first + np.flatnonzero(~watched), None)
+            first += len(watched)
 
     def is_voxelwise(self, item: Term | Goal) -> bool:
         return self.n_scenarios > 1 and self.spec.mode_of(item) == "voxelwise"
 
     @cached_property
-    def envelopes(self) -> dict[Term, Envelope]:
+    def envelopes(self) -> dict[Term, Sampler]:
         """Of the terms that are voxel-wise."""
         return {
-            term: Envelope.of(self.samplers(term), TERM_TYPES[term.type].side, term.value)
+            term: self.over_scenarios(term, self.samplers(term), TERM_TYPES[term.type].side)
             for term in self._others
             if self.is_voxelwise(term)
         }
@@ -103,11 +143,11 @@ class Problem:
 
     def miss_unit(self, goal: Goal) -> float:
         """The limit's level, or for a low one a share of its quantity's scale."""
+        if goal.outcome:
+            return goal.maximum or 1.0
         return max(limited_voxels(goal, 1)[0], _LEAST_UNIT * QUANTITIES[goal.quantity].scale(self.spec))
 
-    def squares_at(
-        self, readings: Readings, envelopes: Mapping[Term, Envelope] | None = None
-    ) -> SumOfSquares:
+    def squares_at(self, readings: Readings, envelopes: Mapping[Term, Sampler] | None = None) -> SumOfSquares:
         """It has F's value and gradient at that plan. `envelopes` may be smooth ones, for the true ones."""
         pieces, envelopes = [], envelopes or self.envelopes
         for term in self._others:

@@ -63,8 +63,7 @@ class ReducedOperator:
         return values.ravel()
 
     def sampler(self, exact: Sampler) -> Sampler:
-        slots = (self._tiling.slot_of_voxel.take(own).astype(np.intp) for own in exact.slots)
-        return replace(exact, slots=tuple(slots))
+        return exact.moved(lambda slots: self._tiling.slot_of_voxel.take(slots).astype(np.intp))
 
     def function(self, exact: SumOfSquares) -> SumOfSquares:
         """The same function of the kept and sampled voxels, up to a constant."""

@@ -62,7 +62,7 @@ class SumOfSquares:
             own_reach = narrow_reach if narrow_reach and piece.every_scenario else reach
             margin = own_reach * np.maximum(q, 0.2 * sampler.scale) if piece.squares.side else 0.0
             if found := piece.squares.near(q, margin):
-                own = sampler if found[0] is None else sampler.part(found[0])
+                own = sampler.near(readings) if found[0] is None else sampler.part(found[0])
                 pieces.append(replace(piece, sampler=own, squares=found[1]))
         return replace(self, pieces=pieces)
 
@@ -121,7 +121,7 @@ class Evaluation:
                     (piece.sampler, share * piece.squares.curvature(q, margin * piece.sampler.scale))
                 )
         for sampler, own in _summed(parts).items():
-            slopes = [sampler.squared(slope) for slope in self.readings.slopes(sampler)]
+            slopes = sampler.squared(self.readings.slopes(sampler))
             sampler.chain_rule(slopes, np.broadcast_to(own, len(sampler.voxels)), curvature)
         return curvature
 

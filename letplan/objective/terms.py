@@ -66,18 +66,17 @@ def _mean_abs(term: Term, q: Floats, weight: float) -> Squares:
     )
 
 
-def _eud(term: Term, q: Floats) -> tuple[float, Floats]:
-    """(mean q^a)^(1/a) and its gradient. Powers are taken of ratios up to 1, so that none overflows."""
-    assert term.a is not None
-    a, q = term.a, np.maximum(q, 0)  # ICR's x, unlike its z, may have negative weights
+def power_mean(q: Floats, a: float, usual: float) -> tuple[float, Floats]:
+    """The EUD (mean q^a)^(1/a) and its gradient. Powers are of ratios up to 1, so that none overflows."""
+    q = np.maximum(q, 0)  # ICR's x, unlike its z, may have negative weights
 
-    def power_mean(values: Floats) -> float:
+    def mean(values: Floats) -> float:
         extreme = values.max() if a > 0 else values.min()
         return float(extreme * np.mean((values / extreme) ** a) ** (1 / a)) if extreme > 0 else 0.0
 
     # For a < 1 the slope at q = 0 is infinite: take it a little above.
-    lifted = np.maximum(q, 1e-6 * max(float(q.max()), term.value, 1e-12))
-    return power_mean(q), (lifted / power_mean(lifted)) ** (a - 1) / len(q)
+    lifted = np.maximum(q, 1e-6 * max(float(q.max()), usual, 1e-12))
+    return mean(q), (lifted / mean(lifted)) ** (a - 1) / len(q)
 
 
 def _mean_limit(side: int) -> Callable[[Term, Floats, float], Squares]:
@@ -86,7 +85,7 @@ def _mean_limit(side: int) -> Callable[[Term, Floats, float], Squares]:
 
 def _eud_limit(side: int) -> Callable[[Term, Floats, float], Squares]:
     def square(term: Term, q: Floats, weight: float) -> Squares:
-        eud, pool = _eud(term, q)
+        eud, pool = power_mean(q, term.a or 1.0, term.value)
         excess = eud - term.value
         force = weight * max(0.0, side * excess) * abs((term.a or 1.0) - 1)
         bend = VoxelSquares(force * pool / np.maximum(q, 0.1 * eud), q) if force and eud else None
@@ -116,7 +115,7 @@ TERM_TYPES = {
 
 def scaled_weight(term: Term, spec: ResolvedSpec) -> float:
     """The weight over s squared, which makes the term dimensionless."""
-    return term.weight / QUANTITIES[term.quantity].scale(spec) ** 2
+    return term.weight if term.outcome else term.weight / QUANTITIES[term.quantity].scale(spec) ** 2
 
 
 def least_squares_at(term: Term, q: Floats, spec: ResolvedSpec) -> Squares:

@@ -13,7 +13,12 @@ from letplan.solvers.methods import METHODS, methods_that, terms_for
 def check_let(case: Case, items: Iterable[Term | Goal]) -> None:
     """Refuse terms and goals that need LET where the case has none."""
     for item in items:
-        if QUANTITIES[item.quantity].needs_let and not item.skipped and not case.influence.has_let:
+        if (
+            not item.outcome
+            and not item.skipped
+            and QUANTITIES[item.quantity].needs_let
+            and not case.influence.has_let
+        ):
             raise InputError(
                 f"{item.place} is on {item.quantity}, but {case.label} has no LET matrix (B or C). "
                 f"Add one, or use a dose-only method, such as {argument('method', 'fast')}, with all LET "
@@ -33,6 +38,13 @@ def check_method(case: Case, spec: ResolvedSpec) -> list[str]:
     if not any(term.weight > 0 for term in terms):
         raise InputError(f"The spec gives {method.name} nothing to minimise: add a term under 'objectives'.")
     check_let(case, [*terms, *constraining_goals(spec)])
+    for term in terms if not method.outcomes else ():
+        if term.outcome:
+            raise InputError(
+                f"{term.place} is on the outcome '{term.structure}', which the method {method.name} cannot "
+                f"take as a term. Use {' or '.join(methods_that('outcomes', 'adds_let_terms'))} as "
+                f"{argument('method')}."
+            )
     robust = [term for term in terms if term.robust]
     if robust and spec.robust_mode in ("worst", "voxelwise") and not method.worst_case:
         raise InputError(

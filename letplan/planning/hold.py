@@ -188,6 +188,13 @@ def _nominal_figures(
     )
     yield from (_Figure(outside, metric, "max") for metric in ("mean", _HOTTEST))
     yield _Figure(ring, "mean", "max", 0.0, {"quantity": "bio_dose"})
+    # An organ with little LET x dose counts for little in its term, and could else be traded for the ring.
+    spared = {term.structure for term in spec.let_objectives if term.quantity == "let_dose" and term.weight}
+    yield from (
+        _Figure(name, "mean", "max", 0.0, {"quantity": "let_dose"})
+        for name in organ_names(case, spec)
+        if name in spared
+    )
 
 
 def _robust_figures(

@@ -11,6 +11,7 @@ The columns are exact, so the working set costs a little of F, and a goal is nev
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,16 +19,15 @@ import numpy as np
 from letplan.analysis.evaluator import Scores
 from letplan.model.arrays import Floats, Ints, Mask
 from letplan.model.case import Case
-from letplan.model.resolved_spec import Goal, ResolvedSpec
-from letplan.objective.goals import limited_voxels
+from letplan.model.resolved_spec import ResolvedSpec
 from letplan.objective.matrix_cache import MatrixCache, RequiredRows
 from letplan.objective.memory import LEAST_WORKING_SET, scenarios_bytes
 from letplan.objective.operator import Readings
 from letplan.objective.problem import Problem
-from letplan.patient.masks import within_mm
 from letplan.planning.priorities import CEILING_OF_ALL, with_ceiling
 from letplan.planning.solving import Solution, settle_conflicts, solve_under_all_goals
 from letplan.planning.spot_choice import choose_spots, search_run
+from letplan.planning.watching import watching, watching_more
 from letplan.solvers.fast.budget import Budget
 from letplan.solvers.fast.descent import Descent
 from letplan.solvers.fast.solve import thinned
@@ -44,11 +44,6 @@ _ROUGH_STEPS, _MOST_ROUGH_ROUNDS, _STIFF_STEPS = 6, 14, 2
 _STEPS_OF_GRADIENT = 4
 _SET_SIZE = 1.4  # times the spots that the rough plan has used
 _NEAR_MISS = 0.02  # of a limit: twice the spots may make up for no more
-# Shares of a limit. A voxel is watched if its nominal value reaches the first, or if one within the errors'
-# reach reaches the second.
-_NEAR, _NEAR_BESIDE = 0.75, 0.9
-_DEPTH_MM = 50.0  # of water: a range error moves the dose by its share of about this, seen from the side
-_NEAR_AGAIN = (0.85, 0.6, 0.3)  # of the voxel-wise maximum, at each return to step 2
 
 
 def needs_working_set(rows: RequiredRows) -> bool:
@@ -71,7 +66,8 @@ class WorkingSet:
         self._rough: _Rough | None = None  # until the set has been widened
 
     def solve(self, start: Floats, run: Run) -> Solution:
-        self._spec, errors = self._watching(start), self._spec.errors
+        self._watch(start)
+        errors = self._spec.errors
         if self._case.n_spots > LEAST_WORKING_SET and len(self._spec.scenarios) > len(errors.few()):
             problem, given = self._under_few_errors(run), (start > 0) & run.warm
             assert self._case.spots is not None
@@ -80,7 +76,8 @@ class WorkingSet:
             first = choice[1] if choice else start if run.warm else thinned(start)
             self._rough = rough = _rough_plan(problem, first, given, run)
             del problem
-            self._spots, self._spec = np.sort(rough.ranked[: rough.n_chosen]), self._watching(rough.weights)
+            self._spots = np.sort(rough.ranked[: rough.n_chosen])
+            self._watch(rough.weights)
             start, run.warm = start if run.warm else rough.weights, True
         return self.solve_again(start, run)
 
@@ -134,7 +131,10 @@ class WorkingSet:
             f"Computing {len(spots):,} spots under {len(spec.scenarios)} errors of {spec.errors}"
         )
         require_memory(
-            scenarios_bytes(self._case, spec, len(spots)), f"Optimising under errors of {spec.errors}"
+            scenarios_bytes(
+                self._case, replace(spec, objectives=tuple(self._terms), let_objectives=()), len(spots)
+            ),
+            f"Optimising under errors of {spec.errors}",
         )
         return self._problem(spec, spots).on_spots(spots)
 
@@ -143,20 +143,10 @@ class WorkingSet:
 
     def watches_more(self, scores: Scores) -> bool:
         """Step 3: whether voxels that were not watched break a limit. They are watched from now on."""
-        if self._returns == len(_NEAR_AGAIN):
-            return False
-        goals = list(self._spec.goals)
-        for i, (goal, row) in enumerate(zip(goals, scores.metrics["goals"], strict=True)):
-            if goal.watched is not None and row["met"] is False:
-                voxels, level = self._spec.structures[goal.structure], limited_voxels(goal, 1)[0]
-                highest = scores.maps[f"{goal.quantity}_max"].ravel()[voxels]
-                if len(np.setdiff1d(voxels[highest > level], goal.watched)):
-                    goals[i] = replace(
-                        goal,
-                        watched=np.union1d(
-                            goal.watched, voxels[highest > _NEAR_AGAIN[self._returns] * level]
-                        ),
-                    )
+        rows = zip(self._spec.goals, scores.metrics["goals"], strict=True)
+        goals = [
+            watching_more(self._case, self._spec, goal, row, scores.maps, self._returns) for goal, row in rows
+        ]
         more = any(new is not old for new, old in zip(goals, self._spec.goals, strict=True))
         self._spec, self._returns = replace(self._spec, goals=tuple(goals)), self._returns + 1
         return more
@@ -170,28 +160,13 @@ class WorkingSet:
         return_freed()
         return problem
 
-    def _watching(self, weights: Floats) -> ResolvedSpec:
-        readings = Readings(self.nominal.operator.forward(weights))
-        return replace(self._spec, goals=tuple(self._watched(goal, readings) for goal in self._spec.goals))
-
-    def _watched(self, goal: Goal, readings: Readings) -> Goal:
-        spec, grid = self._spec, self._case.grid
-        if (
-            not (goal in spec.enforced_goals and goal.robust and goal.is_ceiling)
-            or goal.structure in spec.targets
-        ):
-            return goal
-        voxels, level = spec.structures[goal.structure], limited_voxels(goal, 1)[0]
-        shares = readings.reported(self.nominal.sampler(goal.structure, goal.quantity)) / max(level, 1e-12)
-        high = np.zeros(grid.n_voxels, dtype=bool)
-        high[voxels] = shares >= _NEAR_BESIDE
-        if goal.quantity == "dose":  # also what lies just outside the structure may move into it
-            body = self.nominal.sampler(goal.structure, "dose", only=spec.body)
-            high[spec.body] |= readings.values(body) >= _NEAR_BESIDE * level
-        reach_mm = max(spec.errors.setup_xyz_mm) + _DEPTH_MM * spec.errors.range_percent / 100
-        near = within_mm(high.reshape(grid.shape_zyx), grid, reach_mm).ravel()[voxels] | (shares >= _NEAR)
-        near[np.argmax(shares)] = True
-        return replace(goal, watched=voxels[near])
+    def _watch(self, weights: Floats) -> None:
+        watch = partial(
+            watching, self._case, self._spec, self.nominal, Readings(self.nominal.operator.forward(weights))
+        )
+        self._terms = [watch(term) for term in self._terms]
+        goals = tuple(watch(goal) if goal in self._spec.enforced_goals else goal for goal in self._spec.goals)
+        self._spec = replace(self._spec, goals=goals)
 
 
 def _allowing(problem: Problem, allowed: Mask) -> Problem:

@@ -83,11 +83,10 @@ def not_judged_text(command: str | None) -> str:
     """`command` is the metrics' `errors_command`."""
     if command is None:
         return "Not judged under errors, and this case cannot compute them. One from `letplan build` can."
-    flags = (
-        f"--setup-mm {CLINICAL_ERRORS.setup_xyz_mm[0]:g} --range-percent {CLINICAL_ERRORS.range_percent:g}"
-    )
     inputs = "CASE RESULT" if command == "evaluate" else "RESULT"
-    return f"Not judged under errors. Run `letplan {command} {inputs} {flags}`."
+    setup_mm, percent = CLINICAL_ERRORS.setup_xyz_mm[0], CLINICAL_ERRORS.range_percent
+    line = f"`letplan {command} {inputs} --setup-mm {setup_mm:g} --range-percent {percent:g}`"
+    return f"Not judged under errors. Run {line}."
 
 
 def obstacles(metrics: Metrics) -> Iterator[str]:

@@ -18,6 +18,7 @@ class Method:
     enforces_goals: bool = False
     worst_case: bool = False  # `robust.mode: worst` and `voxelwise`
     limits_delivery: bool = False  # `delivery.max_layers` and `delivery.max_beams`
+    outcomes: bool = False  # as terms
     own_stop: bool = False  # it runs until it converges, not for a set number of iterations
     dose_only_twin: str | None = None  # set for a method that adds `let_objectives`
 
@@ -33,7 +34,7 @@ def _pair(method: Method) -> tuple[Method, Method]:
 METHODS = {
     method.name: method
     for method in (
-        *_pair(Method("qn", "qn")),
+        *_pair(Method("qn", "qn", outcomes=True)),
         *_pair(Method("icr", "icr")),
         *_pair(
             Method(
@@ -42,6 +43,7 @@ METHODS = {
                 enforces_goals=True,
                 worst_case=True,
                 limits_delivery=True,
+                outcomes=True,
                 own_stop=True,
             )
         ),

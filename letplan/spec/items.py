@@ -5,13 +5,14 @@ from typing import Annotated, Self
 
 from pydantic import BeforeValidator, ValidationInfo, field_validator, model_validator
 
-from letplan.objective.quantities import QUANTITIES
+from letplan.objective.quantities import NAMED
 from letplan.objective.terms import TERM_TYPES
 from letplan.spec.goal_metric import parse_metric
-from letplan.spec.units import Amount, describe, level_amount, volume_amount
+from letplan.spec.places import fold
+from letplan.spec.units import PERCENT, Amount, describe, level_amount, parse_amount, volume_amount
 from letplan.spec.validation import Flag, Misfit, Name, Names, Section, choice, count, number
 
-Quantity = Annotated[str, choice("quantity", QUANTITIES)]
+Quantity = Annotated[str, choice("quantity", NAMED)]
 
 
 def _beam(given: object) -> str | int:
@@ -120,3 +121,39 @@ class GoalSpec(Section):
         if self.min is None and self.max is None:
             raise ValueError("the goal has no limit. Give it 'min' or 'max'.")
         return self
+
+
+class _OnOutcome(Section):
+    outcome: Name
+    robust: Flag = False
+
+
+class OutcomeTermSpec(_OnOutcome):
+    weight: Annotated[float, number()]
+
+
+class OutcomeGoalSpec(_OnOutcome):
+    max: str
+    enforce: Flag = False
+    priority: Annotated[int, count(100)] | None = None
+
+    @field_validator("max", mode="before")
+    @classmethod
+    def _probability(cls, given: object) -> float | str:
+        expected = "a probability above 0% and under 100%, with its unit, such as 5%"
+        amount = parse_amount(given, (PERCENT,), expected)
+        if not 0 < amount.value < 100:
+            raise ValueError(f"'{given}' is not {expected}.")
+        return amount.plain()
+
+
+def _by_its_keys(on_structure: type[Section], on_outcome: type[Section]) -> BeforeValidator:
+    def read(given: object) -> Section:
+        has_outcome = isinstance(given, dict) and any(fold(key) == "outcome" for key in given)
+        return (on_outcome if has_outcome else on_structure).model_validate(given)
+
+    return BeforeValidator(read)
+
+
+AnyTerm = Annotated[TermSpec | OutcomeTermSpec, _by_its_keys(TermSpec, OutcomeTermSpec)]
+AnyGoal = Annotated[GoalSpec | OutcomeGoalSpec, _by_its_keys(GoalSpec, OutcomeGoalSpec)]

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -9,11 +10,13 @@ from letplan.dose.on_demand import lacking_parts, scenarios_of
 from letplan.model.arguments import argument
 from letplan.model.arrays import Floats
 from letplan.model.case import Case
+from letplan.model.outcome import OUTCOME
 from letplan.model.resolved_spec import Goal, ResolvedSpec, SolverSettings, Term
 from letplan.model.scenarios import Errors
 from letplan.objective.terms import share_from_coldest
 from letplan.spec.goal_metric import parse_metric
-from letplan.spec.items import GoalSpec, TermSpec
+from letplan.spec.items import GoalSpec, OutcomeGoalSpec, OutcomeTermSpec, TermSpec
+from letplan.spec.outcomes.resolve import resolve_outcomes
 from letplan.spec.places import Keys, fold
 from letplan.spec.scenario_weights import scenario_weights
 from letplan.spec.schema import Spec
@@ -48,6 +51,7 @@ class _Resolver:
         self.notices += limits.notices
         own_minimum = {} if np.ndim(limits.least) else {"min_spot_protons": spec.min_spot_protons}
         robust = self._is_robust()
+        self.outcomes = resolve_outcomes(spec, self.case, self.regions, self._goal_on)
         objectives = tuple(self._term(("objectives", i), t) for i, t in enumerate(spec.objectives))
         let_objectives = tuple(
             self._term(("let_objectives", i), t) for i, t in enumerate(spec.let_objectives)
@@ -70,6 +74,7 @@ class _Resolver:
             objectives=objectives,
             let_objectives=let_objectives,
             goals=goals,
+            outcomes=tuple(own for own in self.outcomes.values() if own),
             rbe=spec.prescription.rbe,
             min_weight=limits.least,
             max_weight=limits.most,
@@ -94,7 +99,7 @@ class _Resolver:
     def _check_targets(self) -> None:
         keys = [("target",), *(("others", name) for name in self.spec.prescription.others)]
         for number, (own, (region, _)) in enumerate(zip(keys, self.targets, strict=True)):
-            self._require_voxels(region, ("prescription", *own), "the target")
+            self.regions.find_voxels(region.name, ("prescription", *own), "the target")
             if any(region.mask is earlier.mask for earlier, _ in self.targets[:number]):
                 raise self.places.error(
                     ("prescription", *own), f"'{region.name}' has a dose already. Give each target one."
@@ -136,22 +141,21 @@ class _Resolver:
             )
         return marked
 
-    def _require_voxels(self, region: Region, keys: Keys, what: str = "the structure") -> None:
-        if not region.mask.any():
-            reason = f"{what} '{region.name}' is empty in {self.case.label}"
-            raise MissingStructure(self.places.of(*keys), reason, "Check its mask, or how it is derived.")
-
     def _region_of(self, keys: Keys, item: TermSpec | GoalSpec) -> Region | None:
         """None when the item is to be skipped."""
         try:
-            region = self.regions.find(item.structure, (*keys, "structure"))
-            self._require_voxels(region, (*keys, "structure"))
+            region = self.regions.find_voxels(item.structure, (*keys, "structure"))
         except MissingStructure as missing:
             if not item.optional:
                 raise
             self._note_skipped(keys, missing.reason)
             return None
-        for name, scenario in self.scenarios.items() if item.robust else ():
+        if item.robust:
+            self._require_rows(region, keys)
+        return region
+
+    def _require_rows(self, region: Region, keys: Keys) -> None:
+        for name, scenario in self.scenarios.items():
             if scenario.filled is not None and (outside := np.count_nonzero(region.mask & ~scenario.filled)):
                 raise self.places.error(
                     keys,
@@ -159,7 +163,6 @@ class _Resolver:
                     f"filled in scenario '{name}' of {self.case.label}. Remove `robust: true` here, or make "
                     f"the case again with {argument('all_rows', True)}.",
                 )
-        return region
 
     def _note_skipped(self, keys: Keys, reason: str) -> None:
         """What is skipped for one reason shares one notice."""
@@ -173,7 +176,11 @@ class _Resolver:
         try:
             return self.regions.find(name, keys)
         except MissingStructure as missing:
-            optional = {fold(item.structure) for _, item in self.spec.items() if item.optional}
+            optional = {
+                fold(item.structure)
+                for _, item in self.spec.items()
+                if isinstance(item, TermSpec | GoalSpec) and item.optional
+            }
             if fold(name) not in optional and not self.regions.declares(name):
                 raise
             self.notices.append(f"{self.places.of(*keys)} is left out: {missing.reason}.")
@@ -217,7 +224,9 @@ class _Resolver:
         own = (dose_gy for target, dose_gy in self.targets if region and region.mask is target.mask)
         return next(own, self.prescription_gy) / (1 if item.beam is None else max(len(self._all_beams), 1))
 
-    def _term(self, keys: Keys, term: TermSpec) -> Term:
+    def _term(self, keys: Keys, term: TermSpec | OutcomeTermSpec) -> Term:
+        if isinstance(term, OutcomeTermSpec):
+            return Term(type="l2", value=0.0, weight=term.weight, **self._on_outcome(keys, term))
         region, volume = self._region_of(keys, term), None
         if term.volume is not None:
             volume = self._part(volume_amount(term.volume), region, (*keys, "volume"), 1)
@@ -235,7 +244,31 @@ class _Resolver:
             place=self.places.of(*keys),
         )
 
-    def _goal(self, keys: Keys, goal: GoalSpec) -> Goal:
+    def _on_outcome(self, keys: Keys, item: OutcomeTermSpec | OutcomeGoalSpec) -> dict[str, Any]:
+        outcome = self.outcomes[fold(item.outcome)]
+        for structure, _ in outcome.inputs if outcome and item.robust else ():
+            self._require_rows(self.regions.find(structure, keys), keys)
+        fields = {
+            "structure": outcome.name if outcome else item.outcome,
+            "quantity": OUTCOME,
+            "outcome": outcome,
+        }
+        return fields | {"robust": item.robust, "skipped": outcome is None, "place": self.places.of(*keys)}
+
+    def _goal(self, keys: Keys, goal: GoalSpec | OutcomeGoalSpec) -> Goal:
+        if goal.priority is not None and not goal.enforce:
+            self.notices.append(
+                f"{self.places.of(*keys)} has a priority, which counts only with `enforce: true`."
+            )
+        if isinstance(goal, OutcomeGoalSpec):
+            return Goal(
+                metric="probability",
+                kind="outcome",
+                maximum=volume_amount(goal.max).value,
+                enforce=goal.enforce,
+                priority=goal.priority or 1,
+                **self._on_outcome(keys, goal),
+            )
         region = self._region_of(keys, goal)
         try:
             return self._goal_on(region, keys, goal)
@@ -266,10 +299,6 @@ class _Resolver:
                 at = share_from_coldest(at, int(region.mask.sum()))
         else:
             at = metric.at.absolute(self._hundred_percent_gy(goal, region))
-        if goal.priority is not None and not goal.enforce:
-            self.notices.append(
-                f"{self.places.of(*keys)} has a priority, which counts only with `enforce: true`."
-            )
         return Goal(
             structure=region.name if region else goal.structure,
             metric=metric.name,
@@ -304,4 +333,4 @@ class _Resolver:
 
 
 def _used(terms: tuple[Term, ...], regions: dict[str, Region]) -> list[Region]:
-    return [regions[term.structure] for term in terms if not term.skipped]
+    return [regions[term.structure] for term in terms if not (term.skipped or term.outcome)]

@@ -14,7 +14,9 @@ def scenario_weights(spec: Spec, scenarios: Iterable[str], case_label: str) -> F
     if spec.robust is None or not spec.robust.weights:
         return None
     keys, weights, names = ("robust", "weights"), spec.robust.weights, ["nominal", *scenarios]
-    if spec.robust.mode != "expected" or any(goal.robust and not goal.held for goal in spec.goals):
+    if spec.robust.mode != "expected" or any(
+        goal.robust and not getattr(goal, "held", False) for goal in spec.goals
+    ):
         raise spec.places.error(
             keys, "they are for robust terms in the mode expected, with no robust goal. Remove them."
         )

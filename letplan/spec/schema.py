@@ -5,6 +5,7 @@ from typing import Annotated, Any, Self, get_args
 
 from pydantic import BeforeValidator, Field, PrivateAttr, field_validator, model_validator
 
+from letplan.model.errors import suggest
 from letplan.model.limits import MAX_STRUCTURES
 from letplan.model.resolved_spec import RobustMode, SolverSettings
 from letplan.model.scenarios import MAX_RANGE_PERCENT, MAX_SETUP_MM, Errors
@@ -12,7 +13,8 @@ from letplan.objective.quantities import QUANTITIES
 from letplan.objective.quantities.rbe_dose import RBE_MODELS
 from letplan.solvers.methods import METHODS
 from letplan.spec.goal_metric import parse_metric
-from letplan.spec.items import Derived, GoalSpec, TermSpec
+from letplan.spec.items import AnyGoal, AnyTerm, Derived, GoalSpec, OutcomeGoalSpec, OutcomeTermSpec, TermSpec
+from letplan.spec.outcomes import AnyOutcome
 from letplan.spec.places import Keys, Places, fold
 from letplan.spec.units import GY, KEV_PER_UM, PERCENT, describe, dose_amount, parse_amount
 from letplan.spec.validation import (
@@ -140,9 +142,10 @@ class Spec(Section):
     prescription: Prescription
     aliases: Annotated[dict[Name, Names], DISTINCT_KEYS] = Field(default_factory=dict)
     structures: Annotated[dict[Name, Derived], DISTINCT_KEYS] = Field(default_factory=dict)
-    objectives: list[TermSpec] = Field(default_factory=list)
-    let_objectives: list[TermSpec] = Field(default_factory=list)
-    goals: list[GoalSpec] = Field(default_factory=list)
+    objectives: list[AnyTerm] = Field(default_factory=list)
+    let_objectives: list[AnyTerm] = Field(default_factory=list)
+    goals: list[AnyGoal] = Field(default_factory=list)
+    outcomes: list[AnyOutcome] = Field(default_factory=list)
     min_spot_protons: Annotated[float, number()] = 5e6
     max_spot_protons: Positive | None = None
     delivery: DeliveryLimits = Field(default_factory=DeliveryLimits)
@@ -176,7 +179,7 @@ class Spec(Section):
     def to_dict(self) -> dict[str, Any]:
         """Plain JSON data with the defaults filled in, which loads again to the same spec."""
         data = self.model_dump(mode="json", exclude_none=True)
-        for section, key in ((data, "delivery"), (data["prescription"], "others")):
+        for section, key in ((data, "delivery"), (data, "outcomes"), (data["prescription"], "others")):
             if not section[key]:
                 del section[key]
         if not self.sets_minimum:
@@ -188,11 +191,19 @@ class Spec(Section):
         """If it does not, the machine's minimum comes before the default."""
         return "min_spot_protons" in self.model_fields_set
 
-    def items(self) -> Iterator[tuple[Keys, TermSpec | GoalSpec]]:
+    def items(self) -> Iterator[tuple[Keys, TermSpec | GoalSpec | OutcomeTermSpec | OutcomeGoalSpec]]:
         """Every term and goal, with its keys."""
         for key in ("objectives", "let_objectives", "goals"):
             for index, item in enumerate(getattr(self, key)):
                 yield (key, index), item
+
+    def quantities(self) -> Iterator[tuple[Keys, str]]:
+        """Each one that a term, a goal or an outcome is on, with the keys that name it."""
+        for keys, item in self.items():
+            if isinstance(item, TermSpec | GoalSpec):
+                yield (*keys, "quantity"), item.quantity
+        for index, outcome in enumerate(self.outcomes):
+            yield from ((("outcomes", index, *keys), name) for keys, name in outcome.quantities())
 
     @field_validator("version", mode="before")
     @classmethod
@@ -225,14 +236,24 @@ class Spec(Section):
         for name in self.structures:
             if fold(name) in aliases:
                 raise Misfit(f"'{name}' is an alias too. Rename one of the two.", "structures", name)
-        for keys, item in self.items():
-            if QUANTITIES[item.quantity].needs_rbe_model and self.rbe_model is None:
+        for keys, quantity in self.quantities():
+            if QUANTITIES[quantity].needs_rbe_model and self.rbe_model is None:
                 raise Misfit(
-                    f"{item.quantity} needs a model. "
-                    "Add rbe_model: {name: mcnamara, alpha_beta: {default: 3}}.",
+                    f"{quantity} needs a model. Add rbe_model: "
+                    f"{{name: mcnamara, alpha_beta: {{default: 3}}}}.",
                     *keys,
-                    "quantity",
                 )
+        names = [fold(outcome.name) for outcome in self.outcomes]
+        for index, outcome in enumerate(self.outcomes):
+            if names[index] in names[:index]:
+                raise Misfit(
+                    f"'{outcome.name}' is the name of another outcome. Rename one.", "outcomes", index, "name"
+                )
+        for keys, item in self.items():
+            if isinstance(item, OutcomeTermSpec | OutcomeGoalSpec) and fold(item.outcome) not in names:
+                known = [outcome.name for outcome in self.outcomes]
+                fix = suggest(item.outcome, known) if known else "Define it under `outcomes`."
+                raise Misfit(f"there is no outcome '{item.outcome}'. {fix}", *keys, "outcome")
             if item.robust and not (self.robust and self.robust.mode):
                 raise Misfit(
                     "this is marked robust, but the spec has no robust.mode. "

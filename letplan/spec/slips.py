@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from letplan.model.resolved_spec import Goal, ResolvedSpec, Term
 from letplan.objective.quantities import QUANTITIES
-from letplan.spec.items import TermSpec
+from letplan.spec.items import GoalSpec, TermSpec
 from letplan.spec.schema import Spec
 from letplan.spec.units import GY, PERCENT, level_amount
 
@@ -42,6 +42,8 @@ def _of_the_prescription(spec: Spec, resolved: ResolvedSpec) -> Iterator[tuple[t
 def _of_levels(spec: Spec, resolved: ResolvedSpec) -> Iterator[tuple[tuple[str | int, ...], str]]:
     resolved_items: list[Term | Goal] = [*resolved.all_terms, *resolved.goals]
     for (keys, item), own in zip(spec.items(), resolved_items, strict=True):
+        if not isinstance(item, TermSpec | GoalSpec):
+            continue
         if own.skipped or QUANTITIES[item.quantity].unit != GY or getattr(own, "kind", "") == "V":
             continue
         target_gy = resolved.targets.get(own.structure, 0) if item.quantity == "dose" else 0

@@ -92,6 +92,13 @@ class Regions:
             reason += f" (if {' or '.join(map(repr, near[:3]))} is meant, add that to its aliases)"
         raise MissingStructure(self._places.of(*keys), reason, suggest(name, known))
 
+    def find_voxels(self, name: str, keys: Keys, what: str = "the structure") -> Region:
+        """As `find`, for one that may not be empty."""
+        if not (region := self.find(name, keys)).mask.any():
+            reason = f"{what} '{region.name}' is empty in {self._case.label}"
+            raise MissingStructure(self._places.of(*keys), reason, "Check its mask, or how it is derived.")
+        return region
+
     def outside_targets(self) -> Mask:
         """The body outside the prescription's targets."""
         return self.body & ~self.in_targets

@@ -6,7 +6,9 @@ import numpy as np
 
 from letplan.model.arrays import Floats
 from letplan.model.case import Case
-from letplan.model.resolved_spec import Goal, ResolvedSpec, Term
+from letplan.model.outcome import OUTCOME
+from letplan.model.resolved_spec import Goal, ResolvedSpec, Term, inputs_of
+from letplan.objective.goals import goal_unit
 from letplan.objective.quantities import QUANTITIES
 
 
@@ -46,11 +48,14 @@ def _protons(weight: float | Floats | None, case: Case) -> list[float] | None:
 def _term(term: Term, spec: ResolvedSpec) -> dict[str, Any]:
     return {
         "structure": term.structure,
-        "voxels": None if term.skipped else len(spec.structures[term.structure]),
+        "voxels": None
+        if term.skipped
+        else sum(len(spec.structures[own.structure]) for own in inputs_of(term)),
         "quantity": term.quantity,
         "type": term.type,
         "value": term.value,
-        "unit": QUANTITIES[term.quantity].unit,
+        "unit": "" if term.quantity == OUTCOME else QUANTITIES[term.quantity].unit,
+        "beams": list(term.beams),
         "volume_percent": None if term.volume is None else 100 * term.volume,
         "a": term.a,
         "weight": term.weight,
@@ -60,17 +65,17 @@ def _term(term: Term, spec: ResolvedSpec) -> dict[str, Any]:
 
 
 def _goal(goal: Goal) -> dict[str, Any]:
-    unit = QUANTITIES[goal.quantity].unit
     return {
         "structure": goal.structure,
         "quantity": goal.quantity,
         "metric": goal.metric,
         "volume_percent": 100 * goal.at if goal.kind == "D" and not goal.skipped else None,
         "level": goal.at if goal.kind == "V" else None,
-        "level_unit": unit if goal.kind == "V" else None,
+        "level_unit": QUANTITIES[goal.quantity].unit if goal.kind == "V" else None,
         "min": goal.minimum,
         "max": goal.maximum,
-        "unit": "%" if goal.kind == "V" else unit,
+        "unit": goal_unit(goal),
+        "beams": list(goal.beams),
         "enforce": goal.enforce,
         "priority": goal.priority,
         "robust": goal.robust,

@@ -4,7 +4,7 @@ import pytest
 from letplan.analysis.evaluator import score_plan
 from letplan.objective.frozen import FrozenProblem
 from letplan.objective.operator import Readings
-from letplan.objective.quantities import QUANTITIES
+from letplan.objective.quantities import NAMED
 from letplan.objective.quantities.rbe_dose import RBE_MODELS, weighted_dose
 from letplan.objective.terms import TERM_TYPES, dose_at_volume
 from tests.problems import dense_f, dense_quantity, problem_of, rbe, spec_of
@@ -26,7 +26,7 @@ def assert_value_and_gradient(**keys):
     assert score_plan(CASE, problem.spec, None, X[None])[0]["F"] == pytest.approx(f(X), rel=1e-9)
 
 
-@pytest.mark.parametrize("quantity", QUANTITIES)
+@pytest.mark.parametrize("quantity", NAMED)
 @pytest.mark.parametrize("kind", TERM_TYPES)
 def test_each_term_on_each_quantity_matches_its_definition_and_finite_differences(kind, quantity):
     keys = {"prescription": {"target": "CTV", "dose": 60, "fractions": 30, "rbe": 1.1}, "rbe_model": MODEL}

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import letplan
-from letplan.planning import working_set
+from letplan.planning import watching, working_set
 
 ERRORS = {"setup_mm": 3, "range_percent": 3.5}
 LOOSE = ["goals.2.max=112%", "goals.3.max=115%"]  # for spots this far apart
@@ -56,8 +56,8 @@ def test_the_working_set_meets_the_goals_at_nearly_the_f_of_all_spots(case, monk
 
 
 def test_voxels_that_were_not_watched_join_when_they_break_a_limit(case, monkeypatch):
-    monkeypatch.setattr(working_set, "_NEAR", 1.5)
-    monkeypatch.setattr(working_set, "_NEAR_BESIDE", 1.5)
+    monkeypatch.setattr(watching, "_NEAR", 1.5)
+    monkeypatch.setattr(watching, "_NEAR_BESIDE", 1.5)
     plan = planned(case, "goals.3={structure: Healthy, metric: max, max: 106%, robust: true, enforce: true}")
     assert all(enforced_met(plan)) and plan.metrics["robust"]["voxelwise_max"]["hot_spot"]["max_dose"] < 63.7
 

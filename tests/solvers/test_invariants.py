@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from letplan import optimize
-from letplan.objective.quantities import QUANTITIES
+from letplan.objective.quantities import NAMED, QUANTITIES
 from letplan.objective.terms import TERM_TYPES
 from letplan.solvers.methods import METHODS
 from tests.problems import dense_f, spec_of
@@ -19,7 +19,7 @@ MODEL = {"rbe_model": {"name": "wedenberg"}}
 
 @st.composite
 def terms(draw):
-    kind, quantity = draw(st.sampled_from(list(TERM_TYPES))), draw(st.sampled_from(list(QUANTITIES)))
+    kind, quantity = draw(st.sampled_from(list(TERM_TYPES))), draw(st.sampled_from(NAMED))
     keys = {
         "volume": st.sampled_from(["0%", "30%", "95%", "100%"]),
         "a": st.sampled_from([-7.5, 0.5, 1, 7.4]),
@@ -54,10 +54,10 @@ def test_a_plan_is_deliverable_and_scored_by_its_definition(method, more, worst,
 @settings(max_examples=25)
 @given(
     st.sampled_from(["mean", "max", "min", "D30", "D0.3cc", "DC0.3cc", "V"]),
-    st.sampled_from(list(QUANTITIES)),
+    st.sampled_from(NAMED),
     st.sampled_from(["CTV", "Ring"]),
     st.sampled_from(["min", "max"]),
-    st.sampled_from([None, "expected", "worst"]),
+    st.sampled_from([None, "expected", "worst", "voxelwise"]),
 )
 def test_a_goal_that_some_plan_meets_is_met(metric, quantity, structure, side, mode):
     keys = MODEL | ({"robust": {"mode": mode}} if mode else {})

@@ -9,7 +9,7 @@ from letplan.spec.places import Keys, Places, fold
 
 # Below these stands a structure's name, which may hold dots, and nothing deeper.
 _NAMED_LEAVES = (("aliases",), ("rbe_model", "alpha_beta"))
-_LISTS = ("objectives", "let_objectives", "goals")
+_LISTS = ("objectives", "let_objectives", "goals", "outcomes")
 
 
 def apply_override(data: dict[str, Any], places: Places, override: str) -> None:

@@ -29,6 +29,7 @@ class Quantity:
     unit: Literal["Gy", "keV/um"] = "Gy"
     always_mapped: bool = False  # else only where a term or goal uses it, or its model is given
     needs_rbe_model: bool = False
+    internal: bool = False  # only an outcome model uses it, so it has no map and no name in a spec
     histogram: str = "volume histogram"
     colour_map: str = "viridis"  # one of matplotlib's
     # In percent of the prescription for a dose, else in the unit. These are of the paper's Figs. 1 to 4.

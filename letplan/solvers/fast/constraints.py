@@ -5,15 +5,17 @@ the spared ones are chosen anew each round: those that are hardest to hold.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from letplan.model.arrays import Floats, Mask
 from letplan.model.resolved_spec import Goal
-from letplan.objective.envelope import Envelope
 from letplan.objective.goals import limited_voxels
 from letplan.objective.operator import Readings, Sampler
+from letplan.objective.outcome_sampler import OutcomeSampler
 from letplan.objective.problem import V_MARGIN, Problem
 from letplan.objective.squares import PooledSquare, VoxelSquares
 from letplan.objective.sum_of_squares import Piece
@@ -29,6 +31,7 @@ _MOST_GROWTH = 4.0  # of rho, a round
 # Until its spots are decided, a robust plan aims this share further inside. Its goals are too many to be met
 # on whichever spots a slightly easier plan would choose.
 _ROOM = 3e-3
+_MOST_ELASTICITY = 20.0  # POLO's is about 13; far below its limit, LKB's is many times what it is there
 _YIELDING = 0.2  # a miss of this share doubles what a goal is worth, so goals that conflict share the miss
 
 
@@ -41,16 +44,18 @@ class Constraint:
     def __init__(self, problem: Problem, goal: Goal, samplers: Sequence[Sampler], inside: float) -> None:
         self.goal, self.miss = goal, partial(problem.miss, goal, samplers=samplers)
         self._judge = partial(problem.judge, goal, samplers=samplers)
-        self._robust = goal.robust and problem.n_scenarios > 1
+        self._robust = goal.robust and problem.n_scenarios > 1 and not goal.outcome
         self._side = side = 1 if goal.maximum is not None else -1
         self._pooled, voxelwise = goal.kind == "mean", problem.is_voxelwise(goal)
+        self._single = self._pooled or goal.outcome is not None  # it has one multiplier
         self._sampler = (
-            Envelope.of(samplers, side) if self._pooled and voxelwise else Sampler.joined(samplers)
+            problem.over_scenarios(goal, samplers, side) if self._single else Sampler.joined(samplers)
         )
         # Each scenario has its own Dp. A mean or a V is one of all their voxels together.
         self._groups = len(samplers) if goal.kind == "D" and not voxelwise else 1
         self._together = len(samplers) if voxelwise else 1  # the scenarios in which a voxel is spared at once
-        count, whole = len(self._sampler.voxels) // self._groups, len(problem.spec.structures[goal.structure])
+        count = len(self._sampler.voxels) // self._groups
+        whole = 1 if goal.outcome else len(problem.spec.structures[goal.structure])
         whole *= len(samplers) // (self._groups * self._together)
         limit, limited = limited_voxels(goal, whole)
         self._n_spared = min(whole - limited, count // self._together)
@@ -60,9 +65,9 @@ class Constraint:
         self._reference = self._last_reference - side * limit * _ROOM * self._robust
         active = min(len(samplers), _ACTIVE_SCENARIOS) if voxelwise else len(samplers)
         self._first_rho = (
-            _FIRST_POOLED_RHO if self._pooled else _FIRST_RHO / len(problem.target.voxels) / active
+            _FIRST_POOLED_RHO if self._single else _FIRST_RHO / len(problem.target.voxels) / active
         )
-        self._multipliers = np.zeros((self._groups, 1 if self._pooled else count))
+        self._multipliers = np.zeros((self._groups, 1 if self._single else count))
         self._counted = np.ones(self._multipliers.shape, dtype=bool)
         self._slack: Floats = np.zeros((self._groups, 1))
         self._rho = self._offset = self._worth = 0.0
@@ -107,7 +112,7 @@ class Constraint:
         weights = weight * self._counted.ravel() if self._n_spared else weight
         return Piece(
             self._sampler,
-            VoxelSquares(weights, self._reference + shift, self._side),
+            VoxelSquares(weights, self._reference + self._offset + shift, self._side),
             "penalty",
             every_scenario=self._robust,
         )
@@ -120,14 +125,22 @@ class Constraint:
         `size` is that of F, `worth` the most that the multipliers may add up to, and `stiffness` a factor
         on rho. Multipliers move only after a round that has nearly `converged`, or they would overshoot.
         """
-        if isinstance(self._sampler, Envelope):
-            self._sampler = self._sampler.softened(readings.doses)
+        if isinstance(self._sampler, OutcomeSampler) and not self._rho:
+            # Violations are shares of the dose, as for other goals, and not of the far steeper probability.
+            self._unit = self._size * float(
+                np.clip(self._sampler.elasticity(readings.doses), 1, _MOST_ELASTICITY)
+            )
+            self._sampler = replace(self._sampler, limit=self._size, unit=self._unit)
+            self._reference = self._last_reference = self._size - _INSIDE * self._unit
+        self._sampler = self._sampler.softened(readings.doses)
         q = readings.values(self._sampler)
-        if self._pooled:
-            # Steps follow a smooth stand-in: LET that does not drop to 0 under the floor, a soft maximum.
+        if self._single:
+            # Steps follow a smooth stand-in: LET that is not 0 under the floor, a soft maximum, a logarithm.
             smooth, q = float(q.mean()), np.array([self._judge(readings).value])
+            if self.goal.outcome:
+                q = self._size * (1 + np.log(_hazard(q) / _hazard(self._size)))
             self._offset = smooth - float(q[0])
-        if not self._rho and self._side > 0 and self.goal.priority:
+        if not self._rho and self._side > 0 and self.goal.priority and not self.goal.outcome:
             self._unit = max(self._size, self._size * (1 + self.miss(readings)) / 2)
         self._rho, self._worth = self._rho or self._first_rho * size, worth
         shifted = ((q - self._reference) * (self._side / self._unit)).reshape(self._groups, -1)
@@ -152,6 +165,11 @@ class Constraint:
         hardest = np.argpartition(-hardness, self._n_spared - 1, axis=1)[:, : self._n_spared]
         np.put_along_axis(spared, hardest, True, axis=1)
         return np.tile(spared, self._together)
+
+
+def _hazard(percent: Any) -> Any:
+    """H of a probability. One of 100% counts as a little less, so that it is finite."""
+    return -np.log1p(-np.clip(percent / 100, 1e-300, 1 - 1e-12))
 
 
 def _slack(shifted: Floats, worth: float) -> Floats:

@@ -40,8 +40,8 @@ class AugmentedLagrangian:
         self.goals = constraints_of(problem)
         self.constraints = self.goals + normalization_constraints(problem)
         self._last_priority = max((goal.priority for goal in spec.enforced_goals), default=1)
-        # F can reach 0, and penalties that are sized by it must not.
-        self._least_size = 1e-4 * sum(term.weight for term in problem.terms)
+        # F can reach 0, and penalties that are sized by it must not. A small probability is worth lowering.
+        self._least_size = 1e-4 * sum(term.weight * (1e-6 if term.outcome else 1) for term in problem.terms)
         self.size, self._lowest_size = self._least_size, np.inf
         self.dual_steps = 0
         self._prices = deque[list[float]](maxlen=_PRICE_ROUNDS)

@@ -22,6 +22,7 @@ from letplan.model.plan_sum import SummedPlan, sum_text, summed_plans
 from letplan.model.resolved_spec import Goal, ResolvedSpec, Term
 from letplan.model.scenarios import Errors
 from letplan.objective.quantities import QUANTITIES
+from letplan.spec.places import fold
 from letplan.spec.resolve import resolve
 from letplan.spec.schema import Spec
 from letplan.system.threads import Workers
@@ -131,18 +132,25 @@ def _recomputable(spec: Spec, monitor: Monitor) -> Spec:
             key: [own.model_copy(update={"robust": False}) for own in getattr(spec, key)] for key in _LISTS
         }
         spec = spec.model_copy(update={"robust": None, **lists})
-    lacking = {
-        item.quantity for _, item in spec.items() if set(QUANTITIES[item.quantity].channels) - {*_CHANNELS}
-    }
+    lacking = {name for _, name in spec.quantities() if set(QUANTITIES[name].channels) - {*_CHANNELS}}
     for name in sorted(lacking):
         monitor.notice(f"{name} needs a case's matrices, so the terms and goals on it are left out.")
     return _without(spec, lacking)
 
 
 def _without(spec: Spec, quantities: set[str]) -> Spec:
-    """The spec with no terms and goals on these quantities."""
-    lists = {key: [item for item in getattr(spec, key) if item.quantity not in quantities] for key in _LISTS}
-    return spec.model_copy(update=lists)
+    """The spec with no terms, goals and outcomes on these quantities."""
+    outcomes = [own for own in spec.outcomes if quantities.isdisjoint(name for _, name in own.quantities())]
+    names = {fold(own.name) for own in outcomes}
+    lists = {
+        key: [
+            item
+            for item in getattr(spec, key)
+            if (fold(item.outcome) in names if hasattr(item, "outcome") else item.quantity not in quantities)
+        ]
+        for key in _LISTS
+    }
+    return spec.model_copy(update={"outcomes": outcomes, **lists})
 
 
 def score(

@@ -1,0 +1,73 @@
+"""What every kind of outcome model has in a spec, and what it may ask of the case."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Annotated, Any, Protocol
+
+from pydantic import BeforeValidator
+
+from letplan.model.grid import Grid
+from letplan.model.outcome import Input, Outcome
+from letplan.model.resolved_spec import Goal
+from letplan.spec.items import GoalSpec
+from letplan.spec.places import Keys
+from letplan.spec.units import parse_amount
+from letplan.spec.validation import Flag, Name, Section
+
+if TYPE_CHECKING:  # it imports the schema, which imports this
+    from letplan.spec.structures import Region
+
+
+class Surroundings(Protocol):
+    """`keys` say where, within the outcome, the spec asks."""
+
+    @property
+    def grid(self) -> Grid: ...
+
+    @property
+    def fractions(self) -> int: ...
+
+    def region(self, name: str, *keys: str | int) -> "Region":
+        """It is there, and not empty."""
+
+    def metric(self, goal: GoalSpec, keys: Keys) -> Goal:
+        """A metric of a structure, resolved as for a goal."""
+
+    def notice(self, text: str) -> None: ...
+
+
+class OutcomeSpec(Section):
+    name: Name
+    model: str
+    optional: Flag = False
+
+    def quantities(self) -> Iterator[tuple[Keys, str]]:
+        """Those that it needs, and where each is named."""
+        raise NotImplementedError
+
+    def resolved(self, around: Surroundings) -> Outcome:
+        raise NotImplementedError
+
+    def common(self, inputs: list[tuple["Region", str]]) -> dict[str, Any]:
+        """The fields that every `Outcome` has, for these structures and their quantities."""
+        return {
+            "name": self.name,
+            "inputs": tuple(Input(region.name, quantity) for region, quantity in inputs),
+            "sizes": tuple(int(region.mask.sum()) for region, _ in inputs),
+            "facts": {"model": self.model},
+        }
+
+
+def between(low: float, high: float, unit: str = "") -> Any:
+    """The type of a parameter."""
+    expected = f"a number from {low:g} to {high:g}{f' {unit}' if unit else ''}"
+
+    def read(given: object) -> float:
+        value = parse_amount(given, ("", unit), expected, signed=True).value
+        if not low <= value <= high:
+            raise ValueError(f"'{given}' is not {expected}.")
+        return value
+
+    return BeforeValidator(read)
+
+
+Coefficient = Annotated[float, between(-1000, 1000)]

@@ -1,0 +1,64 @@
+"""POLO, the probability that a brain lesion starts in a voxel, and that one starts in any.
+
+The model is that of Bahn et al. (2020), with the correction for a voxel's volume of Ortkamp et al. (2026), as
+pyRadPlan's `_polo_base.py` states them: p = 1 / (1 + exp(-S)), S = -26.3 + 0.19 d + 0.018 k + 1.19 V.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from letplan.model.arrays import Floats
+from letplan.model.outcome import Outcome
+from letplan.objective.quantities.polo_score import PER_GY
+from letplan.patient.masks import within_mm
+from letplan.spec.outcomes.base import OutcomeSpec, Surroundings
+from letplan.spec.places import Keys
+from letplan.spec.validation import Name
+
+_INTERCEPT, _NEAR_VENTRICLES, _NEAR_MM = -26.3, 1.19, 4.0
+_FITTED_VOXEL_CC = 1.08e-3
+_SCORE = "polo_score"
+
+
+@dataclass(frozen=True, eq=False)
+class Polo(Outcome):
+    offsets: Floats  # each voxel's score with no dose
+    fitted_voxels: float  # in one of the case's
+
+    def hazard(self, values: Floats, smooth: bool = False) -> tuple[float, Floats]:
+        odds = self._odds(values)
+        return self.fitted_voxels * float(np.log1p(odds).sum()), self.fitted_voxels * PER_GY * odds / (
+            1 + odds
+        )
+
+    def voxel_probabilities(self, values: Floats) -> Floats:
+        odds = self._odds(values)
+        return odds / (1 + odds)
+
+    def _odds(self, values: Floats) -> Floats:
+        return np.exp(np.minimum(self.offsets + PER_GY * values, 600))  # more would overflow
+
+
+class PoloSpec(OutcomeSpec):
+    structure: Name
+    ventricles: Name | None = None
+
+    def quantities(self) -> Iterator[tuple[Keys, str]]:
+        yield ("model",), _SCORE
+
+    def resolved(self, around: Surroundings) -> Polo:
+        region = around.region(self.structure, "structure")
+        near = np.zeros(int(region.mask.sum()))
+        if self.ventricles is None:
+            around.notice(
+                "has no `ventricles`, so no voxel counts as near them. There the risk is about three times "
+                "as high."
+            )
+        else:
+            near += within_mm(around.region(self.ventricles, "ventricles").mask, around.grid, _NEAR_MM)[
+                region.mask
+            ]
+        offsets, count = _INTERCEPT + _NEAR_VENTRICLES * near, around.grid.voxel_cc / _FITTED_VOXEL_CC
+        return Polo(**self.common([(region, _SCORE)]), offsets=offsets, fitted_voxels=count)
