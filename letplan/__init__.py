@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from letplan.workflows.optimize import optimize
     from letplan.workflows.phantom import phantom
     from letplan.workflows.recompute import recompute
+    from letplan.workflows.replan import replan
     from letplan.workflows.report import write_report
     from letplan.workflows.sweep import sweep
 
@@ -48,6 +49,7 @@ __all__ = [
     "read_case",
     "read_plan",
     "recompute",
+    "replan",
     "sweep",
     "write_report",
 ]

@@ -19,6 +19,8 @@ COMMANDS = {
     "evaluate": f"CASE PLAN --config= --method= --set= --protons-per-mu= --check-goals {RUNNING}",
     "recompute": "SOURCE --case= --plan= --machine= --hu-table= --hu-kind= --grid-mm= --engine= --protons= "
     f"--config= --set= --no-report --check-goals {RUNNING}",
+    "replan": "EXPORT --plan= --target= --spare= --machine= --hu-table= --hu-kind= --grid-mm= --spot-mm= "
+    f"--hold= --setup-mm= --range-percent= --multi-field --config= --monte-carlo --protons= {RUNNING}",
     "inspect": "CASE --config= --set= --json",
     "compare": f"CASE --config=! --methods= --iterations= --set= {RUNNING}",
     "sweep": f"CASE --config=! --let-weight=! --methods= --iterations= --set= {RUNNING}",
@@ -50,6 +52,9 @@ FUNCTIONS = {
     "phantom": f"site, output, *, {MAKES}",
     "recompute": "source, *, case=None, plan=None, machine=None, hu_table=None, hu_kind=None, grid_mm=None, "
     f"engine='pencil', n_protons=None, config=None, overrides=(), report=True, {RUNS}",
+    "replan": "source, *, plan=None, target=None, spare=None, machine=None, hu_table=None, hu_kind=None, "
+    "grid_mm=3.0, spot_mm=5.0, hold='1%', config=None, setup_mm=None, range_percent=None, multi_field=False, "
+    f"monte_carlo=False, n_protons=None, {RUNS}",
     "read_case": "path",
     "read_plan": "path",
     # The default of `methods` has since gained the spec's own method.

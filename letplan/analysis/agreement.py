@@ -17,7 +17,7 @@ _POOR_SCALE = 0.05  # the accuracy that ICRU Report 24 asks of a dose
 _SCALE_TOLERANCE = 0.03  # a difference in scale that fails the first criterion on its own
 # Of the reference's voxels. Some systems give dose in the air before the skin: a tenth of a shallow field.
 _MOST_OUTSIDE = 0.25
-_CLINICAL_RBE = 1.1
+CLINICAL_RBE = 1.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,8 +97,8 @@ def _causes(ratio: float, grid_mm: float, noise_percent: float | None) -> list[s
             f"the high dose here is {ratio:.3g} times the other, as with another machine's protons per MU or "
             "another number of fractions"
         )
-        if min(abs(ratio * _CLINICAL_RBE**sign - 1) for sign in (1, -1)) < _SCALE_TOLERANCE:
-            cause += f", or an RBE of {_CLINICAL_RBE} that the other dose declares wrongly"
+        if min(abs(ratio * CLINICAL_RBE**sign - 1) for sign in (1, -1)) < _SCALE_TOLERANCE:
+            cause += f", or an RBE of {CLINICAL_RBE} that the other dose declares wrongly"
         causes.append(cause)
     causes += [
         f"another beam model or range shifter ({argument('machine')})",

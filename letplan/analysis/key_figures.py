@@ -93,11 +93,25 @@ def prescribed_gy(metrics: Metrics) -> dict[str, float]:
     return {metrics["prescription"]["target"]: metrics["prescription"]["dose_gy"]}
 
 
+def planned_gy(metrics: Metrics, quantity: str | None = "dose", name: str = "") -> float | None:
+    """For a plan with no spec: 100% of this quantity in this structure, by the plan's own prescription."""
+    planned = metrics.get("planned") or {}
+    if not (stated_gy := planned.get("targets", {}).get(name) or planned.get("dose_gy")):
+        return None
+    return float(stated_gy / (planned["rbe"] if quantity == "dose" else 1))  # `dose` is physical here
+
+
+def shown_targets(metrics: Metrics) -> list[str]:
+    """The spec's, or with none the plan's own."""
+    return list(prescribed_gy(metrics) or (metrics.get("planned") or {}).get("targets", ()))
+
+
 def structure_figure(metrics: Metrics, name: str, key: str) -> KeyFigure:
     label, quantity = STRUCTURE_FIGURES[key]
     value, unit = metrics["structures"].get(name, {}).get(key), unit_of(quantity, metrics)
     doses_gy = prescribed_gy(metrics)
-    of_gy = doses_gy.get(name, next(iter(doses_gy.values()), None)) if unit.startswith("Gy") else None
+    first_gy = next(iter(doses_gy.values()), planned_gy(metrics, quantity, name))
+    of_gy = doses_gy.get(name, first_gy) if unit.startswith("Gy") else None
     warned = False
     if target := metrics.get("targets", {}).get(name):
         cold = key == "near_min_dose" and is_cold(value, target["dose_gy"])
@@ -111,7 +125,7 @@ def voxelwise_figure(metrics: Metrics, name: str, end: str, key: str) -> KeyFigu
     nominal, robust = structure_figure(metrics, name, key), metrics["robust"]
     value = robust[f"voxelwise_{end}"]["structures"].get(name, {}).get(key)
     warned = False
-    if (target := robust["targets"].get(name)) and nominal.of_gy:
+    if (target := robust["targets"].get(name)) and nominal.of_gy and prescribed_gy(metrics):
         cold = (end, key) == ("min", "D98") and is_cold(value, nominal.of_gy, COVERED_UNDER_ERRORS)
         hot = (end, key) == ("max", "near_max_dose")
         warned = cold or (hot and is_hot(target["hot_dose"], nominal.of_gy, HOT_UNDER_ERRORS))
@@ -123,6 +137,7 @@ def key_figures(metrics: Metrics) -> list[list[KeyFigure]]:
     """In groups: Table 1 of Li et al. 2023, each target's coverage and extremes, and what delivery takes.
 
     A plan that was judged under errors starts with what they make of it, and has its objective further down.
+    So has a recomputed one, which starts with its targets.
     """
     doses_gy, named = prescribed_gy(metrics), metrics.get("table", {})
 
@@ -136,16 +151,24 @@ def key_figures(metrics: Metrics) -> list[list[KeyFigure]]:
     if doses_gy:
         objective.append([at(key, key, style=".3e") for key in ("F", "F_d", "F_L")])
         objective.append([at(key, key, style=".3f") for key in ("CI_d", "CI_b")])
-    for name in dict.fromkeys(filter(None, (named.get("ring"), named.get("oar")))):
-        groups.append([structure_figure(metrics, name, f"mean_{q}") for q in ("let", "dose", "bio_dose")])
-    groups += [_target_figures(metrics, name) for name in doses_gy]
+    spared = [
+        [structure_figure(metrics, name, f"mean_{q}") for q in ("let", "dose", "bio_dose")]
+        for name in dict.fromkeys(filter(None, (named.get("ring"), named.get("oar"))))
+    ]
+    targets = [_target_figures(metrics, name) for name in shown_targets(metrics)]
+    if recomputed := "engine" in metrics:
+        for name, figures in zip(shown_targets(metrics), targets, strict=True):
+            figures += [structure_figure(metrics, name, key) for key in ("mean_let", "mean_bio_dose")]
+        groups = targets + groups + spared + ([] if spared else _most_exposed(metrics))
+    else:
+        groups += spared + targets
     if hot := metrics.get("hot_spot"):
         highest_gy = max(doses_gy.values(), default=None)
         dose = at("Hot spot outside", "hot_spot.dose", unit_of("dose", metrics))
         warned = highest_gy is not None and is_hot(hot["dose"], highest_gy, HOT_OUTSIDE)
         biological = at("Biological hot spot outside", "hot_spot.bio_dose", "Gy")
-        groups.append([replace(dose, of_gy=highest_gy, warned=warned), replace(biological, of_gy=highest_gy)])
-    groups = groups + objective if metrics.get("robust") else objective + groups
+        groups.append(_of_highest(metrics, replace(dose, warned=warned), biological))
+    groups = groups + objective if metrics.get("robust") or recomputed else objective + groups
     if gamma := metrics.get("gamma"):
         groups.append([_gamma_figure(i, each) for i, each in enumerate(gamma["criteria"])])
     if metrics.get("uncertainty_percent") is not None:
@@ -190,13 +213,27 @@ def _under_errors(metrics: Metrics) -> list[list[KeyFigure]]:
                 f"robust.voxelwise_max.hot_spot.{key}",
                 hot[key],
                 unit_of(key, metrics),
-                of_gy=highest_gy,
             )
             for label, key in (("Hot spot", "dose"), ("Biological hot spot", "bio_dose"))
         )
         warned = highest_gy is not None and is_hot(hot["dose"], highest_gy, HOT_UNDER_ERRORS)
-        groups.append([replace(dose, warned=warned), biological])
+        groups.append(_of_highest(metrics, replace(dose, warned=warned), biological))
     return groups
+
+
+def _of_highest(metrics: Metrics, dose: KeyFigure, biological: KeyFigure) -> list[KeyFigure]:
+    """Set against the highest prescribed dose."""
+    return [
+        replace(figure, of_gy=max(prescribed_gy(metrics).values(), default=planned_gy(metrics, quantity)))
+        for figure, quantity in ((dose, "dose"), (biological, "bio_dose"))
+    ]
+
+
+def _most_exposed(metrics: Metrics) -> list[list[KeyFigure]]:
+    """The organ with the hottest biological dose."""
+    keys = ("near_max_dose", "near_max_bio_dose", "dose_weighted_let")
+    organs = metrics["ranking"]["near_max_bio_dose"][:1]
+    return [[structure_figure(metrics, name, key) for key in keys] for name in organs]
 
 
 def _target_figures(metrics: Metrics, name: str) -> list[KeyFigure]:
@@ -204,9 +241,9 @@ def _target_figures(metrics: Metrics, name: str) -> list[KeyFigure]:
     figures = [
         structure_figure(metrics, name, key) for key in ("near_min_dose", "D98", "D2", "near_max_dose")
     ]
-    if doses_gy[name] < max(
-        doses_gy.values()
-    ):  # its hottest voxels may be a higher target's, and rightly hot
+    if not doses_gy:
+        return figures
+    if doses_gy[name] < max(doses_gy.values()):  # its hottest voxels may be a higher target's, rightly hot
         label, hot_gy = f"{name} D0.03cc, clear of higher targets", metrics["targets"][name]["hot_dose"]
         figures[2:] = [replace(figures[3], label=label, key=f"targets.{name}.hot_dose", value=hot_gy)]
     if name != next(iter(doses_gy)):

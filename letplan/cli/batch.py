@@ -1,6 +1,7 @@
 """`letplan batch`."""
 
 from collections import Counter
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -34,12 +35,13 @@ def command(
     force: bool,
     check_goals: bool,
 ) -> None:
-    """Optimise, recompute or build each job of a list, one after another or on Dask.
+    """Optimise, recompute, replan or build each job of a list, one after another or on Dask.
 
     A failed job does not stop the others. A rerun skips finished jobs whose inputs are unchanged.
     """
     from letplan.cli.finish import GOAL_MISSED
-    from letplan.formats.native.batch_table import goals_text, missed_goals
+    from letplan.formats.native.batch_table import goals_text, missed_goals, plan_of
+    from letplan.formats.native.job_keys import COHORT_COMMANDS
     from letplan.formats.native.jobs import COHORT, TABLE, read_jobs
     from letplan.model.about import DISCLAIMER
     from letplan.report.console import print_table, say
@@ -66,13 +68,16 @@ def command(
     print_table(
         f"{output / TABLE}: " + ", ".join(f"{count} {status}" for status, count in counts.items()),
         ["Job", "Status", "Goals", "F", "Hot spot", "Reason"],
-        [(row["name"], row["status"], goals_text(row), *_figures(row), row["reason"]) for row in rows],
+        [
+            (row["name"], row["status"], goals_text(row), *_figures(plan_of(row)), row["reason"])
+            for row in rows
+        ],
         left=6,
     )
-    if any(row["command"] == "recompute" for row in rows):
+    if any(row["command"] in COHORT_COMMANDS for row in rows):
         say(f"By patient and organ: {output / COHORT}")
     plans = [row for row in rows if row["status"] == "done" and row["command"] != "build"]
-    if left := sum(not (row.get("robust") or row.get("scenarios")) for row in plans):
+    if left := sum(not (plan_of(row).get("robust") or row.get("scenarios")) for row in plans):
         way = "give their jobs `setup_mm: 3` and `range_percent: 3.5`"
         if any(row.get("errors_command", "") not in ("evaluate", row["command"], "") for row in plans):
             way = "only a case from `letplan build` can compute them"
@@ -85,6 +90,6 @@ def command(
     raise click.exceptions.Exit(GOAL_MISSED if check_goals and any(map(missed_goals, rows)) else 0)
 
 
-def _figures(row: dict[str, Any]) -> tuple[str, str]:
+def _figures(row: Mapping[str, Any]) -> tuple[str, str]:
     objective, hot = row.get("F"), (row.get("hot_spot") or {}).get("dose")
     return f"{objective:.3e}" if objective else "", f"{hot:.1f} {row['dose_unit']}" if hot else ""

@@ -25,6 +25,7 @@ from letplan.report.console import printable
 # The summaries stand here so that `letplan --help` imports none of the commands.
 COMMANDS = {
     "demo": "Optimise a phantom with and without LET terms.",
+    "replan": "Lower the LET of a clinic's plan, and keep its robustness.",
     "optimize": "Optimise the spot weights of a case.",
     "evaluate": "Score given weights on a case.",
     "recompute": "Compute the dose and LET of a given plan.",

@@ -13,8 +13,11 @@ from letplan.model.grid import Grid
 from letplan.model.plan import Plan
 from letplan.report.displays import MAPS
 from letplan.report.entry import Entry, entry_of
+from letplan.report.replanning import is_replanning
 from letplan.report.style import distinct_colours, plan_lines
 from letplan.spec.places import fold
+
+BEFORE, AFTER = "Before", "After"  # the labels of a plan and of the one that holds it
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +55,10 @@ class PlanReport:
         points = {(e.plan.method, e.let_weight) for e in self.entries if e.let_weight is not None}
         settings = [(e.plan.case_fingerprint, e.aims("let_objectives")) for e in self.entries]
         return len(points) == len(self.entries) and all(other == settings[0] for other in settings)
+
+    @property
+    def is_replanning(self) -> bool:
+        return is_replanning([entry.plan for entry in self.entries])
 
     @cached_property
     def roles(self) -> dict[str, str]:
@@ -105,6 +112,8 @@ def report_of(
 
 def _plan_labels(plans: Sequence[Plan], sources: Sequence[Path | None]) -> list[str]:
     """A short name a plan, no two alike: by method where that tells them apart, else by folder."""
+    if is_replanning(plans):
+        return [BEFORE, AFTER + " (interrupted)" * plans[1].interrupted]
     by_method = [_method_label(plan) for plan in plans]
     folders = [_folder(source) for source in sources]
     choices = (

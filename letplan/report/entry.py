@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from letplan.analysis.earlier_results import brought_up_to_date
+from letplan.analysis.key_figures import planned_gy
 from letplan.analysis.maps import beam_maps
 from letplan.analysis.metrics import dose_unit
 from letplan.analysis.unprescribed import is_unprescribed, unprescribed_spec
@@ -68,6 +69,12 @@ class Entry:
         """Of one of the plan's maps."""
         is_dose = MAPS[name].formula is MAPS["dose"].formula
         return dose_unit(self.spec.rbe) if is_dose else typeset(MAPS[name].unit)
+
+    def prescribed_gy(self, name: str) -> float | None:
+        """100% on one of the plan's maps of a dose: by its spec, or with none by the plan itself."""
+        if self.spec.targets:
+            return self.spec.prescription_gy
+        return planned_gy(self.plan.metrics, name.removesuffix("_min").removesuffix("_max"))
 
     @property
     def has_history(self) -> bool:

@@ -1,6 +1,6 @@
 """What a reader should know before the tables: cautions, and what the LET terms changed."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,10 +10,12 @@ from letplan.analysis.key_figures import structure_figure
 from letplan.analysis.under_errors import errors_command
 from letplan.model.plan_sum import summed_plans
 from letplan.report.console import short_paths
-from letplan.report.content import PlanReport
+from letplan.report.content import BEFORE, PlanReport
 from letplan.report.displays import typeset
 from letplan.report.entry import Entry
-from letplan.report.wording import not_judged_text
+from letplan.report.wording import not_judged_text, planned_percent_text, planned_text
+
+_GRAVE = (WARNING, "Not deliverable", "goal missed")
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,12 @@ def cautions(report: PlanReport) -> list[str]:
     return sorted(texts, key=lambda text: WARNING not in text)
 
 
+def warnings(texts: Sequence[str]) -> list[str]:
+    """Those of a replanning's cautions that may decide against the new plan."""
+    grave = (text for text in texts if any(words in text for words in _GRAVE))
+    return [text for text in grave if not text.startswith(f"{BEFORE}: ")]
+
+
 def _differences(report: PlanReport) -> Iterator[str]:
     entries = report.entries
     if len({entry.plan.case_fingerprint for entry in entries}) > 1:
@@ -102,6 +110,8 @@ def _plan_cautions(entry: Entry) -> Iterator[str]:
         yield f"The run was held to {budget} iterations. Without a set number, the method chooses its own."
     if entry.spec.rbe != 1:
         yield f"Dose includes a constant RBE of {entry.spec.rbe:g}. Biological dose does not."
+    if text := planned_percent_text(metrics):
+        yield text
     if entry.case.scenarios and not metrics.get("scenarios"):
         yield "The case has error scenarios on which the plan was not scored. `letplan evaluate` does that."
     elif not metrics.get("scenarios"):
@@ -114,6 +124,8 @@ def prescription_text(entry: Entry) -> str:
     fractions = f"{spec.fractions} fraction{'s' * (spec.fractions != 1)}"
     if plans := summed_plans(entry.case):
         fractions += f" ({' + '.join(str(plan.fractions) for plan in plans)})"
+    if not spec.targets and (planned := planned_text(entry.plan.metrics)):
+        return f"{planned} in {fractions}"
     if not spec.targets:
         return f"{fractions} with a highest dose of {spec.prescription_gy:.1f} Gy, no prescription"
     doses = ", ".join(f"{dose_gy:g} {entry.unit('dose')} to {name}" for name, dose_gy in spec.targets.items())

@@ -12,6 +12,7 @@ from letplan.report.content import PlanReport
 from letplan.report.displays import MAPS, ColourScale
 from letplan.report.entry import Entry
 
+_OF_A_REPLANNING = ("let_dose", "dose_min", "dose_max")
 _DIVERGING = "RdBu_r"
 _REFERENCE_WINDOW_PERCENT = 10.0  # the greatest differences are at edges, and would hide those inside
 _GAMMA = ColourScale("", "coolwarm", 2.0, 2.0, iso_lines=(1.0,), clear_share=0.0, hatched=False)
@@ -44,16 +45,19 @@ class MapRow:
 def quantity_row(name: str, shown: Sequence[tuple[str, Entry, Floats | None]]) -> MapRow:
     """Maps of one quantity, each with its title and plan. A dose's window reaches its maximum."""
     quantity, is_dose = MAPS[name], MAPS[name].unit == "Gy"
+
+    def factor(entry: Entry) -> float:
+        return 100 / (entry.prescribed_gy(name) or entry.spec.prescription_gy) if is_dose else 1.0
+
     panels = [
-        MapPanel(title, entry, values, entry.unit(name), 100 / entry.spec.prescription_gy if is_dose else 1.0)
-        for title, entry, values in shown
+        MapPanel(title, entry, values, entry.unit(name), factor(entry)) for title, entry, values in shown
     ]
     highest = _rounded_up(
         max(p.factor * np.nanmax(p.values, initial=0) for p in panels if p.values is not None)
     )
     if not is_dose:  # LET peaks where there is almost no dose, and a window up to there would hide the rest
         scale = ColourScale(panels[0].unit, quantity.colour_map, quantity.window, highest, quantity.iso_lines)
-    elif any(entry.spec.targets for _, entry, _ in shown):
+    elif any(entry.prescribed_gy(name) for _, entry, _ in shown):
         top = max(highest, quantity.window)
         scale = ColourScale("% of prescription", quantity.colour_map, top, highest, quantity.iso_lines)
     else:
@@ -76,11 +80,15 @@ def plan_rows(report: PlanReport) -> list[MapRow]:
 
 
 def difference_rows(report: PlanReport) -> list[MapRow]:
-    """For each of the main maps that all the plans have, each plan minus the first."""
+    """For each of the main maps that all the plans have, each plan minus the first.
+
+    Of a plan and the one that it holds, also for what was lowered and for the dose under errors.
+    """
     rows = []
     for row in plan_rows(report) if len(report.entries) > 1 else ():
         volumes = [panel.values for panel in row.panels if panel.values is not None]
-        if MAPS[row.name].always_mapped and len(volumes) == len(row.panels):
+        wanted = MAPS[row.name].always_mapped or (report.is_replanning and row.name in _OF_A_REPLANNING)
+        if wanted and len(volumes) == len(row.panels):
             factor = row.panels[0].factor
             panels = [replace(panel, factor=factor, minus=volumes[0]) for panel in row.panels]
             scale = _signed(row.scale, factor * np.ptp(volumes, axis=0).max())

@@ -18,7 +18,7 @@ from letplan.model.about import DISCLAIMER, __version__
 from letplan.model.case import Case
 from letplan.model.plan import Plan
 from letplan.objective.quantities import QUANTITIES
-from letplan.report import findings, map_rows, tables, wording
+from letplan.report import findings, map_rows, replanning, tables, wording
 from letplan.report.content import PlanReport, report_of
 from letplan.report.curves import Curve, curve_rows, histogram_curves
 from letplan.report.figures.canvas import render
@@ -75,6 +75,7 @@ def page_bytes(report: PlanReport, curves: Sequence[Curve]) -> bytes:
         report=report,
         facts=_facts(report),
         findings=findings,
+        replanning=replanning,
         tables=tables,
         wording=wording,
         specs=[(entry.label, _yaml(entry.plan.spec)) for entry in report.entries],

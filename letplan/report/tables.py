@@ -16,7 +16,7 @@ from letplan.analysis.key_figures import (
     voxelwise_figure,
 )
 from letplan.formats.text.tables import flatten
-from letplan.report import wording
+from letplan.report import replanning, wording
 from letplan.report.content import PlanReport
 from letplan.report.displays import typeset
 from letplan.report.entry import Entry
@@ -76,7 +76,7 @@ def goals(report: PlanReport) -> list[PageTable]:
         metrics = entry.plan.metrics
         return [
             ((wording.goal_text(goal, ranked), typeset(wording.limit_text(goal, metrics))), goal)
-            for goal in metrics.get("goals") or ()
+            for goal in wording.own_goals(metrics)
         ]
 
     judged = [entry for entry in report.entries if entry.plan.metrics.get("robust") and worded(entry)]
@@ -93,6 +93,57 @@ def goals(report: PlanReport) -> list[PageTable]:
             PageTable(["Goal", "Limit"], [*headings[:2], "Scenario", *headings[2:], "Verdict"], [own], title)
         )
     return tables
+
+
+def held(report: PlanReport) -> list[PageTable]:
+    """For each plan that holds an earlier one, every held figure. Its title says whether they are kept."""
+    tables = []
+    for entry in report.entries[report.is_replanning :]:
+        metrics, several = entry.plan.metrics, len(report.entries) > 1
+        rows = [
+            (
+                [wording.held_name(goal), typeset(wording.limit_text(goal, metrics))],
+                [PageCell(wording.figure_text(goal.get("before"), otherwise=DASH)), _goal_cell(goal)],
+            )
+            for goal in wording.held_goals(metrics)
+        ]
+        if rows:
+            title = f"{entry.label}: " * several + wording.held_text(metrics)
+            tables.append(PageTable(["Figure", "Limit"], ["Held plan", entry], [rows], title))
+    return tables
+
+
+def changes(report: PlanReport) -> list[PageTable]:
+    """Of a replanning: a table for each kind of gain or cost."""
+
+    def cells(own: replanning.Change) -> list[PageCell]:
+        both = (_cell(figure, figure.percent * own.in_percent) for figure in (own.before, own.after))
+        return [*both, PageCell(own.text.replace("-", "\N{MINUS SIGN}") or DASH)]
+
+    return [
+        PageTable(
+            [title, "Unit"],
+            [*report.entries, "Change"],
+            [[([own.after.label, typeset(own.after.unit)], cells(own)) for own in found]],
+        )
+        for title, found in replanning.changes(*(entry.plan for entry in report.entries)).items()
+    ]
+
+
+def organ_changes(report: PlanReport) -> PageTable | None:
+    """Of a replanning: a row an organ, and in each cell the figure before and after."""
+    found = replanning.organ_changes(*(entry.plan for entry in report.entries))
+    rows = [
+        ([name], [PageCell(f"{own.before.text} \N{RIGHTWARDS ARROW} {own.after.text}") for own in changes])
+        for name, changes in found.items()
+    ]
+    columns = [
+        f"{label[0].upper()}{label[1:]}, {typeset(own.after.unit)}"
+        for name in list(found)[:1]
+        for own in found[name]
+        for label in [own.after.label.removeprefix(f"{name} ")]
+    ]
+    return PageTable(["Each organ"], columns, [rows]) if rows else None
 
 
 def _cells_under_errors(goal: Metrics, columns: Sequence[tuple[str, str, str]]) -> list[PageCell]:
@@ -225,6 +276,27 @@ def beams(report: PlanReport) -> PageTable | None:
         if (metrics.get("delivery") or {}).get("by_beam")
     ]
     return PageTable(["Plan", "Beam"], [name for name, _ in figures.values()], groups) if groups else None
+
+
+def beam_doses(report: PlanReport) -> PageTable | None:
+    """Each beam's own dose in each target: a group a plan."""
+    groups = [
+        [
+            (
+                [label * (i == 0), name, str(beam["beam"])],
+                [
+                    PageCell(wording.figure_text(beam[key], otherwise=DASH), wording.of_its_mean(beam, key))
+                    for key in wording.BEAM_DOSES
+                ],
+            )
+            for i, (name, beam) in enumerate(found)
+        ]
+        for label, metrics in _by_plan(report).items()
+        if (found := wording.beams_in_targets(metrics))
+    ]
+    columns = [f"{heading}, {report.unit('dose')}" for heading in wording.BEAM_DOSES.values()]
+    title = "Each beam's own dose in the targets"
+    return PageTable(["Plan", "Target", "Beam"], columns, groups, title) if groups else None
 
 
 def spec_differences(report: PlanReport) -> PageTable | None:

@@ -13,20 +13,23 @@ from letplan.analysis.key_figures import (
     KeyFigure,
     Metrics,
     key_figures,
+    planned_gy,
     prescribed_gy,
+    shown_targets,
     structure_figure,
     unit_of,
     voxelwise_figure,
 )
 from letplan.model.about import DISCLAIMER
 from letplan.model.plan import Plan
-from letplan.report import wording
+from letplan.report import replanning, wording
 from letplan.report.console import console, print_table, printable, say
 from letplan.report.line_up import line_up
 from letplan.report.wording import figure_text
 
 _LABEL_COLUMNS, _PLAN_COLUMNS = 26, 18  # the least widths in which the key figures do not break
 _VOXELWISE_COLUMNS = 16  # that their labels then take in addition
+_OF_A_TARGET = ("volume_cc", "D98", "D50", "D2", "mean_let", "mean_bio_dose")
 
 
 def print_plans(plans: Sequence[Plan], labels: Sequence[str] | None = None) -> None:
@@ -37,9 +40,14 @@ def print_plans(plans: Sequence[Plan], labels: Sequence[str] | None = None) -> N
     ]
     for plan, name in zip(plans, names, strict=True):
         metrics, suffix = plan.metrics, f": {name}" if len(plans) > 1 else ""
+        if "engine" in metrics:  # recomputed
+            _print_structures(metrics, f"Targets{suffix}", shown_targets(metrics), _OF_A_TARGET)
         if metrics.get("delivery") and metrics["delivery"].get("by_beam"):
             _print_beams(metrics, f"Beams in use{suffix} (degrees, and seconds a fraction)")
-        _print_structures(metrics, f"Extremes{suffix}", list(metrics["structures"]), EXTREMES)
+        if wording.beams_in_targets(metrics):
+            _print_beam_doses(metrics, suffix)
+        structures = list(dict.fromkeys([*shown_targets(metrics), *metrics["structures"]]))
+        _print_structures(metrics, f"Extremes{suffix}", structures, EXTREMES)
         say(wording.hot_spot_text(metrics) + "\n")
         if not metrics.get("iterations") or metrics.get("gamma"):  # the plan was made elsewhere, or earlier
             for key, (title, keys) in RANKINGS.items():
@@ -47,20 +55,53 @@ def print_plans(plans: Sequence[Plan], labels: Sequence[str] | None = None) -> N
         if metrics.get("robust"):
             _print_voxelwise(metrics, f"Voxel-wise extremes under errors{suffix}")
             _print_scenarios(metrics, suffix)
-        if metrics.get("goals"):
+        if wording.own_goals(metrics):
             (_print_goals_under_errors if metrics.get("robust") else _print_goals)(plan, f"Goals{suffix}")
-            if obstacles := list(wording.obstacles(metrics)):
-                say("\n".join(obstacles) + "\n")
+        if wording.held_goals(metrics):
+            _print_held(metrics, suffix)
+        if obstacles := list(wording.obstacles(metrics)):
+            say("\n".join(obstacles) + "\n")
     label_columns = _LABEL_COLUMNS + _VOXELWISE_COLUMNS * any("robust" in plan.metrics for plan in plans)
     across = max(2, (console().width - label_columns) // _PLAN_COLUMNS)
     for first in range(0, len(plans), across):
         _print_key_figures(
             [plan.metrics for plan in plans[first : first + across]], names[first : first + across]
         )
-    if any(text.startswith(WARNING) for plan in plans for text in plan.metrics.get("notices", ())):
-        say("Read the warnings above these tables.", "bold red")
+    for text in dict.fromkeys(filter(None, (wording.planned_percent_text(plan.metrics) for plan in plans))):
+        say(text)
+    _point_to_warnings(plans)
     say_if_not_judged(plans, names)
     say(DISCLAIMER, "dim")
+
+
+def print_before_and_after(before: Plan, after: Plan) -> None:
+    """What a replanning gained and cost, in short. The report has the rest."""
+    rows = [
+        (
+            own.after.label,
+            own.after.unit,
+            _cell(own.before, own.in_percent),
+            _cell(own.after, own.in_percent),
+            own.text,
+        )
+        for changes in replanning.changes(before, after).values()
+        for own in changes
+        if own.main
+    ]
+    title = f"{after.metrics['case']} (percentages in brackets are of the prescription)"
+    print_table(title, ["", "", "Before", "After", "Change"], rows, left=2, tight=True)
+    if wording.own_goals(after.metrics):
+        _print_goals(after, "Goals of the new plan")
+    if after.metrics["hold"]["kept_old"]:
+        say("Nothing better keeps the limits, so the new plan is the old one.", "bold red")
+    _print_held(after.metrics, "")
+    _point_to_warnings([before, after])
+    say(DISCLAIMER, "dim")
+
+
+def _point_to_warnings(plans: Sequence[Plan]) -> None:
+    if any(text.startswith(WARNING) for plan in plans for text in plan.metrics.get("notices", ())):
+        say("Read the warnings above these tables.", "bold red")
 
 
 def say_if_not_judged(plans: Sequence[Plan], names: Sequence[str] = (), stderr: bool = False) -> None:
@@ -74,7 +115,7 @@ def _print_key_figures(plans: Sequence[Metrics], names: Sequence[str]) -> None:
     lined = line_up([[((f.label, f.unit), f) for group in key_figures(own) for f in group] for own in plans])
     rows = [(*label, *(_cell(f, percent=True) if f else "-" for f in figures)) for label, figures in lined]
     title = " and ".join(dict.fromkeys(str(metrics.get("case", "")) for metrics in plans))
-    note = " (percentages are of the prescription)" if prescribed_gy(plans[0]) else ""
+    note = " (percentages are of the prescription)" if prescribed_gy(plans[0]) or planned_gy(plans[0]) else ""
     print_table(title + note, ["", "", *names], rows, left=2)
 
 
@@ -106,17 +147,50 @@ def _print_beams(metrics: Metrics, title: str) -> None:
     print_table(title, ["Beam", *(heading for heading, _ in wording.BEAM_FIGURES.values())], rows)
 
 
+def _print_beam_doses(metrics: Metrics, suffix: str) -> None:
+    def text(beam: Metrics, key: str) -> str:
+        share = wording.of_its_mean(beam, key)
+        return figure_text(beam[key]) + f" ({share})" * bool(share)
+
+    rows = [
+        [name, beam["beam"], *(text(beam, key) for key in wording.BEAM_DOSES)]
+        for name, beam in wording.beams_in_targets(metrics)
+    ]
+    title = f"Each beam's own dose{suffix} ({unit_of('dose', metrics)}, and percent of its mean)"
+    print_table(title, ["Target", "Beam", *wording.BEAM_DOSES.values()], rows)
+    say(wording.fields_text(metrics) + "\n")
+
+
+def _print_held(metrics: Metrics, suffix: str) -> None:
+    """One line, and a row only for each figure that is past its limit."""
+    rows = [
+        [
+            wording.held_name(goal),
+            figure_text(goal.get("before")),
+            wording.limit_text(goal, metrics),
+            _marked(_goal_value(goal, "value", "met"), True),
+        ]
+        for goal in wording.held_goals(metrics)
+        if goal["met"] is False
+    ]
+    title = f"Held{suffix}: {wording.held_text(metrics)}" if suffix else wording.held_text(metrics)
+    if rows:
+        print_table(title, ["Figure", "Before", "Limit", "Value"], rows, tight=True)
+    else:
+        say(title + "\n")
+
+
 def _print_goals(plan: Plan, title: str) -> None:
     rows = [
         [*_goal_words(goal, plan.metrics), _goal_value(goal, "value", "met"), _verdict(goal["met"])]
-        for goal in plan.metrics["goals"]
+        for goal in wording.own_goals(plan.metrics)
     ]
     print_table(title, ["Goal", "Limit", "Value", ""], rows)
 
 
 def _print_goals_under_errors(plan: Plan, title: str) -> None:
     columns, rows = wording.goal_columns(plan), []
-    for goal in plan.metrics["goals"]:
+    for goal in wording.own_goals(plan.metrics):
         cells = [_marked(_goal_value(goal, value, met), goal[met] is False) for _, value, met in columns]
         cells.insert(2, Text(printable(goal["worst_scenario"] or "-")))
         rows.append([*_goal_words(goal, plan.metrics), *cells, _verdict(goal["met"])])

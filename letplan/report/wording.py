@@ -4,7 +4,8 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from letplan.analysis.checks import place_text
-from letplan.analysis.key_figures import Metrics, unit_of
+from letplan.analysis.key_figures import Metrics, planned_gy, unit_of
+from letplan.analysis.metrics import dose_unit
 from letplan.model.plan import Plan
 from letplan.model.scenarios import CLINICAL_ERRORS
 
@@ -19,6 +20,8 @@ BEAM_FIGURES = {
     "beam_on_seconds": ("Beam on", ".1f"),
     "seconds": ("Time", ".1f"),
 }
+# Those of a beam in a target, in the metrics' `by_beam`.
+BEAM_DOSES = {"mean_dose": "Mean", "D98": "D98", "D2": "D2"}
 
 
 def figure_text(value: float | None, style: str = ".2f", otherwise: str = "-") -> str:
@@ -29,11 +32,39 @@ def goal_text(goal: Mapping[str, Any], with_priority: bool = False) -> str:
     marks = [mark for mark in ("enforce", "robust") if goal[mark]]
     if goal["enforce"] and (with_priority or goal.get("priority", 1) != 1):
         marks.append(f"priority {goal.get('priority', 1)}")
-    return f"{goal['structure']} {goal['quantity']} {goal['metric']}" + f" ({', '.join(marks)})" * bool(marks)
+    return goal_name(goal) + f" ({', '.join(marks)})" * bool(marks)
+
+
+def goal_name(goal: Mapping[str, Any]) -> str:
+    beam = goal.get("beam")
+    whose = "" if beam is None else " of each beam" if beam == "each" else f" of beam {beam}"
+    return f"{goal['structure']} {goal['quantity']} {goal['metric']}{whose}"
+
+
+def own_goals(metrics: Metrics) -> list[Metrics]:
+    """Those of the spec. Those that hold an earlier plan are many, and are shown apart."""
+    return [goal for goal in metrics.get("goals") or () if not goal.get("held")]
+
+
+def held_goals(metrics: Metrics) -> list[Metrics]:
+    return [goal for goal in metrics.get("goals") or () if goal.get("held")]
+
+
+def held_name(goal: Metrics) -> str:
+    return goal_name(goal) + " under errors" * goal["robust"]
+
+
+def held_text(metrics: Metrics) -> str:
+    """Whether the plan keeps the limits that hold an earlier one."""
+    held = held_goals(metrics)
+    missed = sum(goal["met"] is False for goal in held)
+    if missed:
+        return f"{missed} of the {len(held)} held figures {'are' if missed > 1 else 'is'} past the limit."
+    return f"All {len(held)} held figures are within their limits."
 
 
 def has_priorities(metrics: Metrics) -> bool:
-    return any(goal.get("priority", 1) != 1 for goal in metrics.get("goals") or ())
+    return any(goal.get("priority", 1) != 1 for goal in own_goals(metrics))
 
 
 def goal_unit(goal: Mapping[str, Any], metrics: Metrics) -> str:
@@ -75,7 +106,7 @@ def verdict_rule(plan: Plan) -> str:
 
 
 def _goals_mode(plan: Plan) -> str:
-    marked = any(goal["robust"] for goal in plan.metrics["goals"])
+    marked = any(goal["robust"] for goal in own_goals(plan.metrics))
     return str(plan.spec.get("robust", {}).get("mode")) if marked else ""
 
 
@@ -96,7 +127,43 @@ def obstacles(metrics: Metrics) -> Iterator[str]:
         if goal.get("attainable") is not None:
             parts.append(f"{goal['attainable']:.2f} {goal_unit(goal, metrics)} could be had")
         if parts:
-            yield f"{goal['structure']} {goal['quantity']} {goal['metric']}: {'; '.join(parts)}."
+            yield f"{goal_name(goal)}: {'; '.join(parts)}."
+
+
+def planned_text(metrics: Metrics) -> str:
+    """What a plan that has no spec prescribes itself, if anything."""
+    if not (planned := metrics.get("planned")) or not planned["dose_gy"]:
+        return ""
+    unit = dose_unit(planned["rbe"])
+    doses = [f"{dose_gy:g} {unit} to {name}" for name, dose_gy in planned["targets"].items() if dose_gy]
+    return ", ".join(doses) or f"{planned['dose_gy']:g} {unit}"
+
+
+def planned_percent_text(metrics: Metrics) -> str:
+    if not (dose_gy := planned_gy(metrics)) or (rbe := metrics["planned"]["rbe"]) == 1:
+        return ""
+    return (
+        f"Dose is physical. The plan's prescription of {metrics['planned']['dose_gy']:g} is taken to include "
+        f"an RBE of {rbe:g}, so 100% of dose is {dose_gy:.4g} Gy."
+    )
+
+
+def beams_in_targets(metrics: Metrics) -> list[tuple[str, Metrics]]:
+    """Each target and a beam's own dose in it. A lone beam's is the plan's."""
+    found = (metrics.get("by_beam") or {}).items()
+    return [(name, beam) for name, own in found if len(own["beams"]) > 1 for beam in own["beams"]]
+
+
+def of_its_mean(beam: Metrics, key: str) -> str:
+    return f"{beam[key] / beam['mean_dose']:.0%}" if beam["mean_dose"] and key != "mean_dose" else ""
+
+
+def fields_text(metrics: Metrics) -> str:
+    """Whether the plan is single-field."""
+    even = [name for name, own in metrics["by_beam"].items() if own["single_field"]]
+    if not even:
+        return "The plan is multi-field: its beams give an even dose only together."
+    return f"The plan is single-field in {' and '.join(even)}: each beam gives an even dose there by itself."
 
 
 def hot_spot_text(metrics: Metrics) -> str:

@@ -9,6 +9,7 @@ from typing import Any
 MARK = "Written by letplan"  # near the start of each single file that is not HDF5
 MANIFEST = ".letplan-files.json"
 RESULT = "result"
+REPLAN = "replanning"
 RESULT_FILES = ("spots.csv", "metrics.csv", "metrics.json", "plan.h5")
 REPORT_FILE = "report.html"
 _HEAD_BYTES = 4096
@@ -43,7 +44,8 @@ def output_in(folder: Path) -> Output | None:
 def record_output(folder: Path, kind: str) -> None:
     """Lists all that is in `folder` as ours. A result with no report needs no list: its names are fixed."""
     if kind != RESULT or (folder / REPORT_FILE).exists():
-        listing = {"version": 1, "kind": kind, "files": files_in(folder)}
+        files = [name for name in files_in(folder) if name != MANIFEST]  # it may have been listed before
+        listing = {"version": 1, "kind": kind, "files": files}
         (folder / MANIFEST).write_text(json.dumps(listing, indent=1), encoding="ascii")
 
 

@@ -62,7 +62,13 @@ def test_the_page_has_the_plans_figures_and_needs_nothing_else():
         plan.metrics["spots"]["used"] for plan in plans
     )
     beams = [beam for plan in plans for beam in plan.metrics["delivery"]["by_beam"]]
-    assert [row[-1] for row in page.rows["delivery"][1:]] == [f"{beam['seconds']:.1f}" for beam in beams]
+    assert [row[-1] for row in page.rows["delivery"][1:5]] == [f"{beam['seconds']:.1f}" for beam in beams]
+    assert [row[2] for row in page.rows["delivery"][6:]] == [
+        "0",
+        "1",
+        "0",
+        "1",
+    ] and "multi-field" in page.text
     histograms = {f"{name}: {kind}" for name in ("Ring", "CTV", "Cord") for kind in ("LVH", "DVH", "BVH")}
     assert histograms | {"Iteration"} <= words_in_pictures(page)
     assert all(text in page.text for text in (DISCLAIMER, f"letplan {__version__}", "min_spot_protons"))

@@ -77,3 +77,27 @@ def test_an_imported_case_has_another_way_to_be_judged(capsys, changes, way):
     plan = scored(case)
     [line] = [line for line in printed(capsys, plan, plan) if "Not judged under errors" in line]
     assert way in line and line in cautions(report(case, plan))
+
+
+def test_held_goals_take_a_line_and_a_row_for_each_miss_and_a_goal_names_its_beam(capsys):
+    goals = [{"structure": "CTV", "metric": "D98", "min": 1, "beam": "each"}]
+    goals += [{"structure": "Cord", "metric": "mean", "max": 1000 + n, "held": True} for n in range(39)]
+    goals += [{"structure": "CTV", "metric": "D2", "max": 1, "beam": 1, "held": True}]
+    lines = printed(capsys, scored(tiny_case(), SPEC | {"goals": goals}))
+    assert "1 of the 40 held figures is past the limit." in lines
+    assert [
+        line.split(" >=")[0].split(" -")[0] for line in lines if line.startswith(("CTV dose", "Cord dose"))
+    ] == [
+        "CTV dose D98 of each beam",
+        "CTV dose D2 of beam 1",
+    ]
+
+
+def test_each_beams_own_dose_in_the_target_is_shown(capsys):
+    plan = scored(tiny_case())
+    lines, own = printed(capsys, plan), plan.metrics["by_beam"]["CTV"]
+    mean, low = own["beams"][1]["mean_dose"], own["beams"][1]["D98"]
+    assert any(line.startswith(f"CTV 1 {mean:.2f} {low:.2f} ({low / mean:.0%})") for line in lines)
+    assert any(
+        line.startswith(f"The plan is {'single' if own['single_field'] else 'multi'}-field") for line in lines
+    )

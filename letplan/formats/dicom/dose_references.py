@@ -64,3 +64,8 @@ def kept_dose_references(provenance: Mapping[str, Any]) -> tuple[DoseReference, 
     """Those of the plan that a case or a patient was made with; none if there was no plan."""
     kept = provenance.get("dicom", {}).get("plan", {}).get("dose_references", ())
     return tuple(DoseReference(**each) for each in kept)
+
+
+def kept_target_types(provenance: Mapping[str, Any]) -> dict[str, str]:
+    """What the plan's structure set calls each of its targets: CTV, PTV and so on."""
+    return dict(provenance.get("dicom", {}).get("plan", {}).get("target_types", {}))

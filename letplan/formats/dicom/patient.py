@@ -175,6 +175,7 @@ def _provenance(ct: CtSeries, structure_set: StructureSet, plan: IonPlan | None)
     is_its_set = plan.structure_set_uid in ("", structure_set.uid)  # another may number its ROIs otherwise
     names = {roi.number: roi.name for roi in structure_set.rois if is_its_set}
     of_plan = plan.provenance | {
-        "dose_references": dose_references.as_provenance(plan.dose_references, names)
+        "dose_references": dose_references.as_provenance(plan.dose_references, names),
+        "target_types": {roi.name: roi.type for roi in structure_set.rois if roi.role == "target"},
     }
     return kept | {key: value for key, value in own.items() if value} | {"plan": of_plan}

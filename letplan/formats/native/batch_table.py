@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from letplan.analysis.key_figures import VOXELWISE
+from letplan.formats.native.job_keys import COHORT_COMMANDS
 from letplan.formats.native.jobs import COHORT, TABLE, Job
 from letplan.formats.text.tables import flatten, plain, write_plan_table
 from letplan.model.errors import InputError
@@ -16,6 +17,7 @@ from letplan.system.ownership import json_object_in, output_in
 
 # The rows as data, for the table may have been saved again by a spreadsheet. It also marks the table as ours.
 ROWS = ".letplan-batch.json"
+REPLANNED = ("before", "after")
 
 
 def check_batch_folder(folder: Path, jobs: Sequence[Job]) -> None:
@@ -24,7 +26,7 @@ def check_batch_folder(folder: Path, jobs: Sequence[Job]) -> None:
     if earlier := output_in(folder):
         raise InputError(f"{folder} holds another kind of output ({earlier.kind}). Name another folder.")
     ours = {TABLE: (folder / ROWS).exists()}
-    if any(job.command == "recompute" for job in jobs):
+    if any(job.command in COHORT_COMMANDS for job in jobs):
         ours[COHORT] = bool(json_object_in(folder / ROWS).get("cohort"))
     for name, is_ours in ours.items():
         if (folder / name).exists() and not is_ours:
@@ -42,7 +44,7 @@ def update_table(
         known = stored["rows"] if isinstance(stored.get("rows"), dict) else {}
         known |= {row["name"]: row for row in news}
         rows = {row["name"]: known.get(row["name"], row) for row in blank_rows}
-        recomputed = [row for row in rows.values() if row.get("command") == "recompute"]
+        recomputed = [row for row in rows.values() if row.get("command") in COHORT_COMMANDS]
         cohort = bool(recomputed or stored.get("cohort"))
         with replacing(folder / ROWS) as new:
             new.write_text(
@@ -55,17 +57,26 @@ def update_table(
                 write_plan_table(new, _organ_rows(recomputed))
 
 
+def plan_of(row: Mapping[str, Any]) -> Mapping[str, Any]:
+    """The metrics of the plan that a job made. The row of a replanning has two plans."""
+    own: Mapping[str, Any] = row.get("after", row)
+    return own
+
+
 def warnings_of(row: Mapping[str, Any]) -> list[str]:
-    return [text for text in row.get("notices", ()) if text.startswith("Warning:")]
+    return [text for text in plan_of(row).get("notices", ()) if text.startswith("Warning:")]
 
 
 def missed_goals(row: Mapping[str, Any]) -> int:
-    return sum(goal["met"] is False for goal in row.get("goals", ()))
+    return sum(goal["met"] is False for goal in plan_of(row).get("goals", ()))
 
 
 def goals_text(row: Mapping[str, Any]) -> str:
     """Empty with no goals. A skipped goal does not count."""
-    checked, missed = sum(goal["met"] is not None for goal in row.get("goals", ())), missed_goals(row)
+    checked, missed = (
+        sum(goal["met"] is not None for goal in plan_of(row).get("goals", ())),
+        missed_goals(row),
+    )
     return f"missed {missed} of {checked}" if missed else "met" if checked else ""
 
 
@@ -78,16 +89,25 @@ def _job_row(row: Mapping[str, Any]) -> dict[str, Any]:
         named = {organ: structures[name] for organ, name in found.items() if name in structures}
         return {**section, "structures": named | structures}
 
+    def lined_up(metrics: Mapping[str, Any]) -> dict[str, Any]:
+        own = with_organs(metrics)
+        if robust := own.get("robust"):
+            ends = ("voxelwise_min", "voxelwise_max")
+            own["robust"] = robust | {key: with_organs(robust[key]) for key in ends}
+        return own
+
     head = {key: row[key] for key in ("name", "status", "reason")} | {"goals": goals_text(row)}
     rest = {key: value for key, value in row.items() if key != "organs"}
-    if robust := row.get("robust"):
-        rest["robust"] = robust | {
-            key: with_organs(robust[key]) for key in ("voxelwise_min", "voxelwise_max")
-        }
-    return head | flatten(with_organs(rest))
+    for key in (key for key in REPLANNED if key in row):
+        # Each patient has other held goals, so their hundreds of columns would not line up.
+        rest[key] = lined_up(row[key]) | {"goals": [own for own in row[key]["goals"] if not own.get("held")]}
+    return head | flatten(lined_up(rest))
 
 
 def _organ_figures(row: Mapping[str, Any], name: str) -> dict[str, Any]:
+    if "after" in row:
+        both = {own: _organ_figures(row[own], name) for own in REPLANNED}
+        return {f"{own}.{key}": both[own].get(key) for key in both["after"] for own in REPLANNED}
     figures = dict(row["structures"][name])
     for end, key in VOXELWISE if row.get("robust") else ():
         figures[f"voxelwise_{end}.{key}"] = row["robust"][f"voxelwise_{end}"]["structures"][name][key]
@@ -103,8 +123,9 @@ def _organ_rows(rows: Iterable[Mapping[str, Any]]) -> Iterator[dict[str, Any]]:
         if row["status"] != "done":
             yield patient
             continue
-        structures, organs = row["structures"], row.get("organs", {})
-        patient |= {"fractions": row["prescription"]["fractions"], "dose_unit": row["dose_unit"]}
+        plan = plan_of(row)
+        structures, organs = plan["structures"], row.get("organs", {})
+        patient |= {"fractions": plan["prescription"]["fractions"], "dose_unit": plan["dose_unit"]}
         patient |= {"warnings": len(warnings_of(row))}
         for organ, fits in organs.items():
             if len(fits) == 1:

@@ -14,7 +14,9 @@ from letplan.spec.validation import Flag, Name, Names, Section, choice, number
 
 VERSION = 1
 # Each command's keys beside its input. Commands run in this order, so one may use what an earlier one wrote.
-_DOSE_KEYS = ("plan", "machine", "hu_table", "hu_kind", "grid_mm", "engine")
+_PATIENT_KEYS = ("plan", "machine", "hu_table", "hu_kind", "grid_mm")
+_DOSE_KEYS = (*_PATIENT_KEYS, "engine")
+_REPLAN_KEYS = ("target", "spare", "spot_mm", "hold", "multi_field", "monte_carlo")
 ERROR_KEYS = ("setup_mm", "range_percent")
 _SCENARIO_KEYS = (*ERROR_KEYS, "combined", "all_rows", "no_matrices")
 _BEAM_KEYS = ("gantry", "couch", "spot_mm", "add_spots", "range_shifter")
@@ -22,7 +24,9 @@ COMMAND_KEYS = {
     "build": (*_DOSE_KEYS, *_SCENARIO_KEYS, *_BEAM_KEYS, "target"),
     "optimize": ("config", "method", "set", *ERROR_KEYS),
     "recompute": (*_DOSE_KEYS, "config", "set", "protons", *ERROR_KEYS),
+    "replan": (*_PATIENT_KEYS, *_REPLAN_KEYS, "config", "protons", *ERROR_KEYS),
 }
+COHORT_COMMANDS = ("recompute", "replan")  # they give rows of cohort.csv
 PATH_KEYS = ("plan", "machine", "hu_table")
 # All other keys are the argument's name.
 KEYWORDS = {
@@ -108,6 +112,10 @@ class JobSettings(Section):
     combined: Flag | None = None
     all_rows: Flag | None = None
     no_matrices: Flag | None = None
+    spare: Names | None = None
+    hold: Name | None = None
+    multi_field: Flag | None = None
+    monte_carlo: Flag | None = None
 
 
 class JobEntry(JobSettings):

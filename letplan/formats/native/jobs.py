@@ -36,7 +36,7 @@ class Job:
     """Paths are absolute, and need not exist: that fails the job, not the list."""
 
     name: str
-    source: str  # the case to optimise, or the patient to build or recompute
+    source: str  # the case to optimise, or the patient of any other command
     config: str | None = None
     method: str | None = None
     overrides: tuple[str, ...] = ()
@@ -190,7 +190,7 @@ def _settings(level: JobSettings) -> dict[str, Any]:
 
 def _not_for(key: str, what: str) -> str:
     one = key.removesuffix("s") if key in ("cases", "sources", "configs", "methods") else key
-    inputs = {"case": ["optimize"], "source": ["build", "recompute"]}
+    inputs = {"case": ["optimize"], "source": ["build", "recompute", "replan"]}
     takers = inputs.get(one) or [command for command, keys in COMMAND_KEYS.items() if one in keys]
     fix = {"case": f"Write `source{key[4:]}`"}.get(one, "Remove it")
     return f"`{key}` is for {' and '.join(takers)}, not for {what}. {fix}, or set `command`."

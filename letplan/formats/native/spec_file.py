@@ -43,18 +43,27 @@ def load_spec(
     source: str | Path | Mapping[str, Any], overrides: Sequence[str] = (), from_plan: FromPlan | None = None
 ) -> Spec:
     """Read and check a spec. `overrides` are KEY=VALUE texts, applied in order."""
-    if isinstance(source, Mapping):
-        places = Places()
-        data = plain_data(source, places.label)
-    else:
-        data, places = load_yaml(find_spec(source))
-        if data is None:
-            raise InputError(f"{places.label} is empty. A spec needs a prescription and objectives.")
+    data, places = spec_data(source)
     if isinstance(data, dict):
         for override in overrides:
             apply_override(data, places, override)
         _take_from_plan(data, places, from_plan)
     return Spec.from_data(data, places)
+
+
+def spec_data(source: str | Path | Mapping[str, Any]) -> tuple[Any, Places]:
+    """What a spec holds, not yet checked."""
+    if isinstance(source, Mapping):
+        places = Places()
+        return plain_data(source, places.label), places
+    data, places = load_yaml(find_spec(source))
+    if data is None:
+        raise InputError(f"{places.label} is empty. A spec needs a prescription and objectives.")
+    return data, places
+
+
+def is_from_plan(value: object) -> bool:
+    return fold(str(value)).replace("_", " ") == FROM_PLAN
 
 
 def _take_from_plan(data: dict[str, Any], places: Places, from_plan: FromPlan | None) -> None:
@@ -65,7 +74,7 @@ def _take_from_plan(data: dict[str, Any], places: Places, from_plan: FromPlan | 
     keys = {
         fold(str(key)): key
         for key, value in given.items()
-        if fold(str(key)) in ("dose", "fractions") and fold(str(value)).replace("_", " ") == FROM_PLAN
+        if fold(str(key)) in ("dose", "fractions") and is_from_plan(value)
     }
     if not keys:
         return

@@ -5,6 +5,7 @@ from typing import Annotated
 
 from pydantic import Field
 
+from letplan.formats.native.job_keys import COHORT_COMMANDS
 from letplan.formats.native.jobs import Job
 from letplan.formats.native.overrides import apply_override
 from letplan.formats.native.spec_file import find_spec
@@ -21,7 +22,7 @@ class _Aliases(Section):
 
 def only_aliases(job: Job) -> bool:
     """Whether the spec does nothing but name organs. The plan is then recomputed with no spec."""
-    return _read(job)[1]
+    return job.command == "recompute" and _read(job)[1]
 
 
 def aliases_of(job: Job) -> dict[str, list[str]]:
@@ -29,7 +30,7 @@ def aliases_of(job: Job) -> dict[str, list[str]]:
 
 
 def _read(job: Job) -> tuple[dict[str, list[str]], bool]:
-    if job.config is None or job.command != "recompute":
+    if job.config is None or job.command not in COHORT_COMMANDS:
         return {}, False
     data, places = load_yaml(find_spec(job.config))
     if not isinstance(data, dict):

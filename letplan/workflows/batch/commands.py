@@ -8,19 +8,21 @@ from typing import Any
 
 import h5py
 
+from letplan.formats.native.batch_table import REPLANNED
 from letplan.formats.native.case_file import read_case
 from letplan.formats.native.jobs import Job
 from letplan.formats.native.result import read_plan, reserve, write_result
-from letplan.formats.text.tables import json_text, plain
+from letplan.formats.text.tables import for_a_table, json_text, plain
 from letplan.model.errors import LetplanError
 from letplan.model.monitor import Monitor
-from letplan.system.atomic import atomic_file
-from letplan.system.ownership import RESULT_FILES, json_object_in
+from letplan.system.atomic import atomic_file, atomic_folder
+from letplan.system.ownership import REPLAN, RESULT_FILES, json_object_in, output_in
 from letplan.workflows.batch.cohort import only_aliases
 from letplan.workflows.batch.inputs import spec_overrides
 
 INPUTS = "job_inputs"  # in the metrics of what a batch wrote: the digest of the job's inputs
 _RECORD = "batch_job"  # the attribute of a built case that holds those metrics
+_REPLAN_RECORD = ".letplan-job.json"  # and the file of a replanning that does
 
 
 def finished_metrics(job: Job, output: Path, inputs: str) -> dict[str, Any] | None:
@@ -31,6 +33,12 @@ def finished_metrics(job: Job, output: Path, inputs: str) -> dict[str, Any] | No
         if job.command == "build":
             read_case(output)
             return _stored_metrics(job, output)
+        if job.command == "replan":
+            for name in REPLANNED:
+                read_plan(output / name)
+            written = output_in(output)
+            whole = written is not None and all(os.path.isfile(output / name) for name in written.files)
+            return _stored_metrics(job, output) if whole else None
         metrics = dict(read_plan(output).metrics)
     except LetplanError:
         return None
@@ -47,7 +55,7 @@ def from_a_batch(job: Job, output: Path) -> bool:
 
 def _stored_metrics(job: Job, output: Path) -> dict[str, Any]:
     if job.command != "build":
-        return json_object_in(output / "metrics.json")
+        return json_object_in(output / (_REPLAN_RECORD if job.command == "replan" else "metrics.json"))
     try:
         with h5py.File(output, "r", locking=False) as file:
             return dict(json.loads(file.attrs[_RECORD]))
@@ -59,6 +67,8 @@ def write_output(job: Job, output: Path, inputs: str, threads: int | None, force
     """Does the job's work, and gives its metrics."""
     if job.command == "build":
         return _build(job, output, inputs, threads, force)
+    if job.command == "replan":
+        return _replan(job, output, inputs, threads, force)
     with reserve(output, force):
         if job.command == "optimize":
             from letplan.workflows.optimize import optimize
@@ -76,6 +86,16 @@ def write_output(job: Job, output: Path, inputs: str, threads: int | None, force
         plan = replace(plan, metrics={**plan.metrics, INPUTS: inputs})
         write_result(plan, output, force)
     return plain(plan.metrics)
+
+
+def _replan(job: Job, output: Path, inputs: str, threads: int | None, force: bool) -> dict[str, Any]:
+    from letplan.workflows.replan import replan
+
+    with atomic_folder(output, force, REPLAN) as new:
+        plans = replan(job.source, config=job.config, threads=threads, output=new, **job.arguments)
+        metrics = {name: for_a_table(plans[name].metrics) for name in REPLANNED} | {INPUTS: inputs}
+        (new / _REPLAN_RECORD).write_text(json_text(metrics), encoding="ascii")
+    return plain(metrics)
 
 
 def _build(job: Job, output: Path, inputs: str, threads: int | None, force: bool) -> dict[str, Any]:

@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from letplan.formats.native.batch_table import plan_of
 from letplan.formats.native.job_keys import as_job_key
 from letplan.formats.native.jobs import Job
 from letplan.model.arguments import spelled
@@ -49,7 +50,7 @@ def run_job(job: Job, folder: Path, settings: Settings, stopped: Callable[[], bo
         return JobResult("failed", str(error))
     output = folder / job.output
     result = _finished(job, output, inputs, settings) or _in_a_process(job, output, inputs, settings, stopped)
-    return replace(result, organs=match_organs(aliases, result.metrics.get("structures", ())))
+    return replace(result, organs=match_organs(aliases, plan_of(result.metrics).get("structures", ())))
 
 
 def _in_a_process(

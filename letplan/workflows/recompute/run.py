@@ -4,6 +4,7 @@ import time
 from collections.abc import Sequence
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 from letplan.analysis.unprescribed import is_unprescribed
 from letplan.dose.on_demand import setup_of
@@ -86,6 +87,9 @@ def recompute(
         computed = time.perf_counter()
 
         notices.stage("Scoring the plan")
+        planned: dict[str, Any] = {}
+        if config is None:
+            treatment, planned = scoring.with_planned_targets(treatment, dose)
         spec, method = (
             scoring.spec_for(config, overrides, errors, treatment, dose, notices),
             stored.method if stored else None,
@@ -117,12 +121,12 @@ def recompute(
             weights=treatment.weights,
             weights_optimized=treatment.weights,
             maps=maps | more,
-            metrics=heading(own, spec, method) | facts | scores | gamma | ending,
+            metrics=heading(own, spec, method) | facts | planned | scores | gamma | ending,
             spots=own.spots,
             protons_per_unit=own.protons_per_unit,
             interrupted=interrupted,
             beams=own.beams,
-            case=own,
+            case=treatment.case,
             bands=bands,
         )
         if output is not None:

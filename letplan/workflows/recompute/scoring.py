@@ -1,7 +1,7 @@
 """From the beams' doses to a plan's maps and metrics."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -71,6 +71,17 @@ def check_spec(config: SpecSource, overrides: Sequence[str], treatment: Treatmen
     return resolve(
         _scorable(load_spec(config, overrides, lambda *_: stand_in), treatment, Monitor()), treatment.case
     )
+
+
+def with_planned_targets(treatment: Treatment, dose: FractionDose) -> tuple[Treatment, dict[str, Any]]:
+    """For a plan with no spec: what it refers to is a target, and `planned` of the metrics says so."""
+    from letplan.workflows.planned_targets import PlannedTargets  # with pydicom, which a spec does not need
+
+    case = treatment.case
+    planned = PlannedTargets(case, treatment.fractions * dose.total[0]).to_metrics()
+    targets = {name: replace(case.structures[name], role="target") for name in planned["targets"]}
+    case = replace(case, structures={**case.structures, **targets})
+    return replace(treatment, case=case), {"planned": planned}
 
 
 def spec_for(
