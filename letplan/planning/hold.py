@@ -13,7 +13,7 @@ import numpy as np
 from letplan.analysis.beams import BeamChannels, beam_metrics
 from letplan.analysis.checks import broken_limits
 from letplan.analysis.evaluator import Scores, score_plan
-from letplan.analysis.extremes import NEAR_CC, organ_names
+from letplan.analysis.extremes import FALL_OFF_MM, NEAR_CC, organ_names
 from letplan.model.arguments import argument
 from letplan.model.arrays import Floats
 from letplan.model.case import Case
@@ -76,10 +76,12 @@ def hold_plan(
     monitor: Monitor,
 ) -> Hold:
     """With `multi_field`, a single-field plan need not stay one."""
+    spec, clear = _with_lower_levels(spec)
     spec, outside, ring, body = _with_regions(case, spec)
     targets = _targets(case, spec)
     figures = [*_nominal_figures(case, spec, targets, outside, ring)]
-    robust, lacking = _robust_figures(case, spec, targets, outside, ring, body)
+    figures += [_Figure(name, _HOTTEST, "max") for name in clear]
+    robust, lacking = _robust_figures(case, spec, targets, [*clear, outside, body], ring)
     by_beam = beam_metrics(
         spec, targets, BeamChannels.of(case, case.influence, spec, weights[None], targets, workers)
     )
@@ -95,8 +97,8 @@ def hold_plan(
     on_let = _let_terms(spec, earlier.metrics)
     if on_let <= 0:
         raise InputError(
-            f"{argument('hold')} lowers the spec's let_objectives, but there are none, or they are already 0 "
-            f"for the plan given with {argument('start')}. Add a LET term under let_objectives."
+            "Holding a plan lowers the spec's let_objectives, but there are none, or they are already 0 for "
+            "that plan. Add a LET term under let_objectives."
         )
     on_dose = sum(earlier.metrics["terms"]) - on_let
     factor = min(1.0, _DOSE_SHARE * on_let / on_dose) if on_dose > 0 else 1.0
@@ -145,6 +147,17 @@ def _let_terms(spec: ResolvedSpec, metrics: Mapping[str, Any]) -> float:
 
 def _resolved(case: Case, mapping: Mapping[str, Any]) -> ResolvedSpec:
     return resolve(Spec.from_data(mapping, Places()), case)
+
+
+def _with_lower_levels(spec: ResolvedSpec) -> tuple[ResolvedSpec, list[str]]:
+    """Its mapping gains each lower target's part that is clear of higher ones, whose dose would hide a hot spot."""
+    derived, clear = dict(spec.mapping["structures"]), []
+    for name, dose_gy in spec.targets.items():
+        if higher := [other for other, own_gy in spec.targets.items() if own_gy > dose_gy]:
+            clear.append(f"{name} clear of higher doses")
+            derived[fall_off := f"Fall-off to {name}"] = {"ring": higher, "mm": FALL_OFF_MM}
+            derived[clear[-1]] = {"of": name, "minus": [*higher, fall_off]}
+    return replace(spec, mapping=dict(spec.mapping, structures=derived)), clear
 
 
 def _with_regions(case: Case, spec: ResolvedSpec) -> tuple[ResolvedSpec, str, str, str]:
@@ -198,7 +211,7 @@ def _nominal_figures(
 
 
 def _robust_figures(
-    case: Case, spec: ResolvedSpec, targets: list[str], outside: str, ring: str, body: str
+    case: Case, spec: ResolvedSpec, targets: list[str], regions: list[str], ring: str
 ) -> tuple[list[_Figure], list[str]]:
     """And the structures that are left out, since stored scenarios lack some of their rows."""
     if not spec.scenarios:
@@ -212,9 +225,10 @@ def _robust_figures(
     robust = {"robust": True}
     covered = [name for name in targets if name in spec.targets or not re.search("ptv", name, re.IGNORECASE)]
     figures = [_Figure(name, *own, more=robust) for name in covered for own in _EXTREMES]
-    others = [*(name for name in targets if name not in covered), *organ_names(case, spec), outside, body]
+    others = [*(name for name in targets if name not in covered), *organ_names(case, spec), *regions]
     figures += [
-        _Figure(name, _HOTTEST, "max", more=robust) for name in others + [ring] * (not known(outside))
+        _Figure(name, _HOTTEST, "max", more=robust)
+        for name in others + [ring] * (not all(map(known, regions)))
     ]
     lacking = dict.fromkeys(figure.structure for figure in figures if not known(figure.structure))
     return [figure for figure in figures if figure.structure not in lacking], list(lacking)

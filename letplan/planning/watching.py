@@ -28,8 +28,18 @@ _JUST_OVER = 1.05  # times an outcome's limit: the voxels that are not watched e
 _DEPTH_MM = 50.0  # of water: a range error moves the dose by its share of about this, seen from the side
 
 
-def watching(case: Case, spec: ResolvedSpec, nominal: Problem, readings: Readings, item: Item) -> Item:
-    """With the voxels to watch, by a plan's nominal dose. Other items need all their rows."""
+def watching(
+    case: Case,
+    spec: ResolvedSpec,
+    nominal: Problem,
+    readings: Readings,
+    earlier: Mapping[str, Floats],
+    item: Item,
+) -> Item:
+    """With the voxels to watch, by a plan's nominal dose and an `earlier` one's maps, if there is one.
+
+    Other items need all their rows.
+    """
     if item.robust and item.outcome:
         sampler = cast(OutcomeSampler, nominal.samplers(replace(item, watched=None))[0])
         voxels = np.concatenate([spec.structures[own.structure] for own in inputs_of(item)])
@@ -46,6 +56,8 @@ def watching(case: Case, spec: ResolvedSpec, nominal: Problem, readings: Reading
         body = nominal.sampler(item.structure, "dose", only=spec.body)
         high = np.append(high, spec.body[readings.values(body) >= _NEAR_BESIDE * level])
     near = _within_reach(case, spec, high)[voxels] | (values >= _NEAR * level)
+    if (highest := earlier.get(f"{item.quantity}_max")) is not None:
+        near |= highest.ravel()[voxels] > _NEAR_AGAIN[0] * level
     near[np.argmax(values)] = True
     return replace(item, watched=voxels[near])
 

@@ -10,6 +10,7 @@ A plan uses about a tenth of the spots, and an upper limit binds only where the 
 The columns are exact, so the working set costs a little of F, and a goal is never met only in a model.
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -58,7 +59,16 @@ class _Rough(NamedTuple):
 
 
 class WorkingSet:
-    def __init__(self, case: Case, rows: RequiredRows, cache: MatrixCache, workers: Workers) -> None:
+    def __init__(
+        self,
+        case: Case,
+        rows: RequiredRows,
+        cache: MatrixCache,
+        workers: Workers,
+        earlier: Mapping[str, Floats],
+    ) -> None:
+        """`earlier` are the maps of a plan that the new one will resemble, or none."""
+        self._earlier = earlier
         self._case, self._spec, self._terms = case, rows.spec, rows.terms
         self._cache, self._workers, self._returns = cache, workers, 0
         self.nominal = self._problem(rows.spec.nominal, None)
@@ -162,7 +172,12 @@ class WorkingSet:
 
     def _watch(self, weights: Floats) -> None:
         watch = partial(
-            watching, self._case, self._spec, self.nominal, Readings(self.nominal.operator.forward(weights))
+            watching,
+            self._case,
+            self._spec,
+            self.nominal,
+            Readings(self.nominal.operator.forward(weights)),
+            self._earlier,
         )
         self._terms = [watch(term) for term in self._terms]
         goals = tuple(watch(goal) if goal in self._spec.enforced_goals else goal for goal in self._spec.goals)

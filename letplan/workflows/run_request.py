@@ -61,7 +61,8 @@ def run_request(
     monitor.stage("Reading and packing the case")
     cache = cache or MatrixCache(case)
     rows = RequiredRows(spec, terms, constraining_goals(spec))
-    working_set = WorkingSet(case, rows, cache, workers) if needs_working_set(rows) else None
+    held_maps = hold.earlier.maps if hold else {}
+    working_set = WorkingSet(case, rows, cache, workers, held_maps) if needs_working_set(rows) else None
     problem = working_set.nominal if working_set else cache.problem(rows, workers)
     fingerprint, reading_s = cache.fingerprint, cache.reading_s
     start = equal_weights(problem, case.label)

@@ -43,6 +43,21 @@ def test_holding_a_held_plan_replaces_its_goals_and_the_stored_spec_scores_again
     assert [row["value"] for row in scored] == pytest.approx([row["value"] for row in again.metrics["goals"]])
 
 
+def test_a_lower_levels_hot_spot_is_held_where_the_boost_would_hide_it():
+    wide = np.zeros((7, 9, 11), dtype=bool)
+    wide[1:6, 2:7, 2:9] = True
+    boost = np.zeros_like(wide)
+    boost[2:5, 3:6, 2:4] = True
+    structures = CASE.structures | {"CTV": Structure("target", boost), "Nodes": Structure("target", wide)}
+    case, clear = replace(CASE, structures=structures), wide & (np.arange(11) >= 7)
+    first = optimize(case, TWO_TARGETS, method="fast")
+    held = optimize(case, start=first, hold="3%")
+    before, after = (plan.maps["dose"] for plan in (first, held))
+    assert before[clear].max() + 3 < before[wide].max() and not held.metrics["hold"]["kept_old"]
+    row = next(row for row in held.metrics["goals"] if row["structure"] == "Nodes clear of higher doses")
+    assert after[clear].max() <= row["value"] <= row["before"] + 1.8 + 1e-4 < before[wide].max()
+
+
 def said(plan, words):
     return any(words in text for text in plan.metrics["notices"])
 
