@@ -1,4 +1,4 @@
-"""Measures the plans of docs/planning.md: the packaged specs, holding a plan, and ICR-LET on equal terms."""
+"""Measures the plans of docs/planning.md: the packaged specs, and ICR-LET on equal terms."""
 
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -31,18 +31,6 @@ def packaged(site: str, case: Path) -> dict[str, str]:
     return {"`SITE.yaml`": plan(""), "`SITE-bio.yaml`": plan("-bio")}
 
 
-def held(site: str, case: Path) -> dict[str, str]:
-    before = letplan.optimize(case, benchmark_spec(site), method="fast")
-    after = letplan.optimize(case, start=before, hold="3%")
-    let = (plan.metrics["structures"]["CTV1cm"]["mean_let"] for plan in (before, after))
-    return {
-        "`fast`": extremes(before.metrics),
-        "then `--hold 3%`": extremes(after.metrics),
-        "ring LET, keV/um": " -> ".join(f"{value:.2f}" for value in let),
-        "status": after.metrics["status"],
-    }
-
-
 def equal_terms(site: str, case: Path) -> dict[str, str]:
     """On a case with error scenarios, ICR-LET's worst D95 is enforced too."""
     spec = benchmark_spec(site)
@@ -73,7 +61,6 @@ def equal_terms(site: str, case: Path) -> dict[str, str]:
 
 PARTS: dict[str, Callable[[str, Path], dict[str, str]]] = {
     "packaged": packaged,
-    "held": held,
     "equal": equal_terms,
 }
 

@@ -150,7 +150,7 @@ def _resolved(case: Case, mapping: Mapping[str, Any]) -> ResolvedSpec:
 
 
 def _with_lower_levels(spec: ResolvedSpec) -> tuple[ResolvedSpec, list[str]]:
-    """Its mapping gains each lower target's part that is clear of higher ones, whose dose would hide a hot spot."""
+    """Its mapping gains each lower target's part that is clear of higher ones, which hide its hot spot."""
     derived, clear = dict(spec.mapping["structures"]), []
     for name, dose_gy in spec.targets.items():
         if higher := [other for other, own_gy in spec.targets.items() if own_gy > dose_gy]:
