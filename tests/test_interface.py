@@ -22,6 +22,7 @@ COMMANDS = {
     "replan": "EXPORT --plan= --target= --spare= --machine= --hu-table= --hu-kind= --grid-mm= --spot-mm= "
     f"--hold= --setup-mm= --range-percent= --multi-field --config= --monte-carlo --protons= {RUNNING}",
     "inspect": "CASE --config= --set= --json",
+    "models": "",
     "compare": f"CASE --config=! --methods= --iterations= --set= {RUNNING}",
     "sweep": f"CASE --config=! --let-weight=! --methods= --iterations= --set= {RUNNING}",
     "report": "RESULTS... --case= -o=! --output=! --figures= --force",

@@ -1,5 +1,6 @@
 """The figures that sum a plan up, with their labels and units: for the terminal, the page and metrics.csv."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -79,6 +80,34 @@ class KeyFigure:
     def percent(self) -> str:
         return f"{float(self.value) / self.of_gy:.1%}" if self.of_gy and self.value is not None else ""
 
+    @property
+    def is_probability(self) -> bool:
+        return self.key.startswith("outcomes.")
+
+    def points_from(self, other: "KeyFigure | None") -> str:
+        """Of a probability: by how many percentage points it exceeds another plan's."""
+        if not self.is_probability or other is None or self.value is None or other.value is None:
+            return ""
+        new, old = float(self.value), float(other.value)
+        return f"{100 * (new - old):+z.{percent_digits(max(new, old))}f} points"
+
+
+def percent_digits(probability: float) -> int:
+    """The decimals with which a small probability, in percent, still has two figures."""
+    return min(6, max(2, -1 - math.floor(math.log10(probability)))) if probability > 0 else 2
+
+
+def outcome_key_figures(metrics: Metrics) -> list[KeyFigure]:
+    """Each outcome's probability, and under errors its worst. From 0 to 1, as in the metrics."""
+    return [
+        KeyFigure(
+            f"{name} {words}", f"outcomes.{name}.{key}", row[key], style=f".{percent_digits(row[key] or 0)}%"
+        )
+        for name, row in metrics.get("outcomes", {}).items()
+        for key, words in (("probability", "probability"), ("worst", "probability, worst scenario"))
+        if key == "probability" or row[key] is not None
+    ]
+
 
 def unit_of(quantity: str | None, metrics: Metrics) -> str:
     if quantity == "dose":
@@ -137,7 +166,7 @@ def key_figures(metrics: Metrics) -> list[list[KeyFigure]]:
     """In groups: Table 1 of Li et al. 2023, each target's coverage and extremes, and what delivery takes.
 
     A plan that was judged under errors starts with what they make of it, and has its objective further down.
-    So has a recomputed one, which starts with its targets.
+    So has a recomputed one, which starts with its targets. Any outcomes come before all else.
     """
     doses_gy, named = prescribed_gy(metrics), metrics.get("table", {})
 
@@ -183,7 +212,7 @@ def key_figures(metrics: Metrics) -> list[list[KeyFigure]]:
     if metrics.get("iterations"):
         groups.append([at("Solve time", "seconds.solve", "s", ".1f")])
         groups[-1] += [at("Status", "status", style="")] * bool(metrics.get("status"))
-    return groups
+    return [outcome_key_figures(metrics)] * bool(metrics.get("outcomes")) + groups
 
 
 def _under_errors(metrics: Metrics) -> list[list[KeyFigure]]:

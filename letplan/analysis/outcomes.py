@@ -1,6 +1,6 @@
 """The probabilities of a spec's outcomes, and the maps of those that have one."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -28,3 +28,19 @@ def outcome_figures(
             maps[name] = np.zeros(case.grid.n_voxels)
             maps[name][spec.structures[outcome.inputs[0].structure]] = by_voxel
     return rows, maps
+
+
+def with_differences(plans: Sequence[Mapping[str, Any]]) -> list[Mapping[str, Any]]:
+    """These plans' metrics, where each later plan's outcomes say how far they exceed the first plan's."""
+
+    def row_of(name: str, row: Mapping[str, Any]) -> dict[str, Any]:
+        base = plans[0].get("outcomes", {}).get(name, {})
+        known = [key for key in ("probability", "worst") if None not in (row[key], base.get(key))]
+        return {**row, **{f"{key}_difference": row[key] - base[key] for key in known}}
+
+    return [
+        {**own, "outcomes": {name: row_of(name, row) for name, row in own["outcomes"].items()}}
+        if number and "outcomes" in own
+        else own
+        for number, own in enumerate(plans)
+    ]

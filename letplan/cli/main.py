@@ -30,6 +30,7 @@ COMMANDS = {
     "evaluate": "Score given weights on a case.",
     "recompute": "Compute the dose and LET of a given plan.",
     "inspect": "Check a case and show what it holds.",
+    "models": "List the published models of complications.",
     "compare": "Run several methods on one case.",
     "sweep": "Vary the weight of the LET terms, or any other setting.",
     "report": "Make an HTML report from results.",

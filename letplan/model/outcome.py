@@ -13,6 +13,11 @@ from letplan.model.arrays import Floats
 OUTCOME = "outcome"  # stands for the quantity of a term or goal on one
 
 
+def outcome_maps(metrics: Mapping[str, Any]) -> dict[str, str]:
+    """For each outcome of a plan that has a map, the map's name."""
+    return {name: row["map"] for name, row in metrics.get("outcomes", {}).items() if "map" in row}
+
+
 class Input(NamedTuple):
     structure: str
     quantity: str

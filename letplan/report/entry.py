@@ -50,7 +50,9 @@ class Entry:
     @property
     def spared(self) -> str | None:
         """The structure whose LET the plan is to lower: the ring, or failing that the next best."""
-        with_term = [term.structure for term in self.spec.let_objectives if not term.skipped]
+        with_term = [
+            term.structure for term in self.spec.let_objectives if not (term.skipped or term.outcome)
+        ]
         names = [self.spec.ring, *sorted(with_term, key=self.spec.targets.__contains__), self.spec.oar]
         return next(filter(self.has, names), None)
 

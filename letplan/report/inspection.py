@@ -140,6 +140,17 @@ def _print_spec(spec: Facts) -> None:
         ("Errors", spec["errors"] and str(Errors.of(**spec["errors"]))),
     ]
     print_table("Spec", ["", ""], [row for row in settings if row[1]], left=2)
+    if spec["outcomes"]:
+        models = [
+            [
+                own["name"],
+                own.get("library", own["model"]),
+                ", ".join(own["structures"]),
+                own.get("end_point", ""),
+            ]
+            for own in spec["outcomes"]
+        ]
+        print_table("outcomes", ["Name", "Model", "Structures", "End point"], models, left=4)
     header = ["", "Structure", "Quantity", "Type", "Voxels", "Value", "Volume", "Weight"]
     for key, title in (("objectives", "for every method"), ("let_objectives", "for the -let methods")):
         if spec[key]:
@@ -157,7 +168,7 @@ def _term(term: Facts) -> list[str]:
         term["quantity"],
         term["type"] + exponent + (" (robust)" if term["robust"] else ""),
         "skipped" if term["skipped"] else f"{term['voxels']:,}",
-        f"{term['value']:g} {term['unit']}",
+        "" if term["value"] is None else f"{term['value']:g} {term['unit']}",
         "" if term["volume_percent"] is None or term["skipped"] else f"{term['volume_percent']:.4g}%",
         f"{term['weight']:g}",
     ]

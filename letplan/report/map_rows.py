@@ -8,11 +8,13 @@ from typing import SupportsFloat
 import numpy as np
 
 from letplan.model.arrays import Floats
+from letplan.model.outcome import outcome_maps
 from letplan.report.content import PlanReport
 from letplan.report.displays import MAPS, ColourScale
 from letplan.report.entry import Entry
 
 _OF_A_REPLANNING = ("let_dose", "dose_min", "dose_max")
+_OF_AN_OUTCOME = "That a lesion starts there, for a voxel of the size that the model was fitted on."
 _DIVERGING = "RdBu_r"
 _REFERENCE_WINDOW_PERCENT = 10.0  # the greatest differences are at edges, and would hide those inside
 _GAMMA = ColourScale("", "coolwarm", 2.0, 2.0, iso_lines=(1.0,), clear_share=0.0, hatched=False)
@@ -79,15 +81,38 @@ def plan_rows(report: PlanReport) -> list[MapRow]:
     ]
 
 
+def outcome_rows(report: PlanReport) -> list[MapRow]:
+    """A row for each outcome that has a map. A voxel's probability is tiny, so it is given as n in N."""
+    found = [
+        {name: entry.plan.maps[key] for name, key in outcome_maps(entry.plan.metrics).items()}
+        for entry in report.entries
+    ]
+    rows = []
+    for number, name in enumerate(dict.fromkeys(name for own in found for name in own), 1):
+        highest = max(float(np.nanmax(own[name], initial=0)) for own in found if name in own)
+        count = 10 ** min(12, 1 - math.floor(math.log10(highest))) if 0 < highest < 1 else 100
+        unit, top = f"in {count:,}", _rounded_up(count * highest)
+        panels = [
+            MapPanel(entry.label, entry, count * own[name] if name in own else None, unit)
+            for entry, own in zip(report.entries, found, strict=True)
+        ]
+        scale = ColourScale(unit, "inferno", top, top)
+        rows.append(
+            MapRow(f"outcome{number}", f"{name}, probability by voxel", scale, panels, _OF_AN_OUTCOME)
+        )
+    return rows
+
+
 def difference_rows(report: PlanReport) -> list[MapRow]:
     """For each of the main maps that all the plans have, each plan minus the first.
 
     Of a plan and the one that it holds, also for what was lowered and for the dose under errors.
     """
     rows = []
-    for row in plan_rows(report) if len(report.entries) > 1 else ():
+    for row in (*plan_rows(report), *outcome_rows(report)) if len(report.entries) > 1 else ():
         volumes = [panel.values for panel in row.panels if panel.values is not None]
-        wanted = MAPS[row.name].always_mapped or (report.is_replanning and row.name in _OF_A_REPLANNING)
+        wanted = row.name not in MAPS or MAPS[row.name].always_mapped
+        wanted |= report.is_replanning and row.name in _OF_A_REPLANNING
         if wanted and len(volumes) == len(row.panels):
             factor = row.panels[0].factor
             panels = [replace(panel, factor=factor, minus=volumes[0]) for panel in row.panels]

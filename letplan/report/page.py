@@ -18,7 +18,7 @@ from letplan.model.about import DISCLAIMER, __version__
 from letplan.model.case import Case
 from letplan.model.plan import Plan
 from letplan.objective.quantities import QUANTITIES
-from letplan.report import findings, map_rows, replanning, tables, wording
+from letplan.report import findings, map_rows, outcomes, replanning, tables, wording
 from letplan.report.content import PlanReport, report_of
 from letplan.report.curves import Curve, curve_rows, histogram_curves
 from letplan.report.figures.canvas import render
@@ -64,6 +64,7 @@ def page_bytes(report: PlanReport, curves: Sequence[Curve]) -> bytes:
     )
     rows = {
         "plans": map_rows.plan_rows(report),
+        "outcomes": map_rows.outcome_rows(report),
         "reference": map_rows.reference_rows(report),
         "differences": map_rows.difference_rows(report),
     }
@@ -76,6 +77,8 @@ def page_bytes(report: PlanReport, curves: Sequence[Curve]) -> bytes:
         facts=_facts(report),
         findings=findings,
         replanning=replanning,
+        models=outcomes.models_of(entry.plan for entry in report.entries),
+        caveat=outcomes.CAVEAT,
         tables=tables,
         wording=wording,
         specs=[(entry.label, _yaml(entry.plan.spec)) for entry in report.entries],

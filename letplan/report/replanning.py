@@ -12,6 +12,7 @@ from letplan.analysis.key_figures import (
     KeyFigure,
     Metrics,
     key_figures,
+    outcome_key_figures,
     prescribed_gy,
     structure_figure,
     unit_of,
@@ -35,6 +36,8 @@ class Change:
     def text(self) -> str:
         if self.before.value is None or self.after.value is None:
             return ""
+        if self.after.is_probability:
+            return self.after.points_from(self.before)
         old, new = float(self.before.value), float(self.after.value)
         if self.in_percent and self.after.of_gy:
             return f"{100 * (new - old) / self.after.of_gy:+z.1f} points"
@@ -84,6 +87,7 @@ def changes(before: Plan, after: Plan) -> dict[str, list[Change]]:
     ]
     nominal = not new.get("robust")
     found = {
+        "Modelled outcomes": [at(figure.key) for figure in outcome_key_figures(new)],
         "Gain": [
             replace(of(name, key), in_percent=False, main=key == first)
             for name, first in lowered.items()
@@ -121,10 +125,11 @@ def changes(before: Plan, after: Plan) -> dict[str, list[Change]]:
 
 
 def headlines(before: Plan, after: Plan) -> list[Change]:
-    """The main gains, the first target's coverage and its hottest place, and the delivery time."""
+    """The main outcomes and gains, the first target's coverage and hottest place, and the delivery time."""
     main = {title: [own for own in group if own.main] for title, group in changes(before, after).items()}
     coverage = main["Coverage"][1 if after.metrics.get("robust") else 0]
-    found = [*main.get("Gain", ())[:3], coverage, main["Hot spots and dose outside"][0], main["Delivery"][-1]]
+    gains = [*main.get("Modelled outcomes", ()), *main.get("Gain", ())]
+    found = [*gains[:3], coverage, main["Hot spots and dose outside"][0], main["Delivery"][-1]]
     return [own for own in found if own.text]
 
 
@@ -230,6 +235,9 @@ def _in_monte_carlo(old: Metrics, new: Metrics, lowered: dict[str, str]) -> Iter
         main = not in_percent or key == "D98"
         yield Change(first, replace(second, label=f"{second.label}, MCsquare"), in_percent, main)
     keyed = [{figure.key: figure for group in key_figures(own) for figure in group} for own in both]
+    for second in outcome_key_figures(both[1]):
+        if first_figure := keyed[0].get(second.key):
+            yield Change(first_figure, replace(second, label=f"{second.label}, MCsquare"), main=True)
     for key in ("gamma.criteria.0.pass_percent", "uncertainty_percent"):
         first, second = (own[key] for own in keyed)
         label = f"{second.label}, against the pencil beam" if key.startswith("gamma") else second.label

@@ -22,7 +22,7 @@ from letplan.report.displays import typeset
 from letplan.report.entry import Entry
 from letplan.report.line_up import line_up, term_shares
 
-DASH = "\N{EN DASH}"
+DASH, MINUS = "\N{EN DASH}", "\N{MINUS SIGN}"
 _SPELLED_OUT = {
     "F": "Objective F",
     "F_d": "Dose part F_d",
@@ -59,11 +59,19 @@ class PageTable:
 def key_table(report: PlanReport) -> PageTable:
     """Figures that stand together in any plan's `key_figures` are one group."""
     plans = [
-        [((group[0].key, f.key, f.label, f.unit), _cell(f, f.percent)) for group in groups for f in group]
+        [
+            (("outcomes" if f.is_probability else group[0].key, f.key, f.label, f.unit), f)
+            for group in groups
+            for f in group
+        ]
         for groups in (key_figures(entry.plan.metrics) for entry in report.entries)
     ]
     groups: dict[str, list[Any]] = {}
-    for (first, key, label, unit), cells in line_up(plans):
+    for (first, key, label, unit), figures in line_up(plans):
+        cells = [
+            f and _cell(f, f.percent or f.points_from(figures[0] if i else None).replace("-", MINUS))
+            for i, f in enumerate(figures)
+        ]
         groups.setdefault(first, []).append(([_SPELLED_OUT.get(key, label), typeset(unit)], cells))
     return PageTable(["", "Unit"], report.entries, list(groups.values()))
 
@@ -118,7 +126,7 @@ def changes(report: PlanReport) -> list[PageTable]:
 
     def cells(own: replanning.Change) -> list[PageCell]:
         both = (_cell(figure, figure.percent * own.in_percent) for figure in (own.before, own.after))
-        return [*both, PageCell(own.text.replace("-", "\N{MINUS SIGN}") or DASH)]
+        return [*both, PageCell(own.text.replace("-", MINUS) or DASH)]
 
     return [
         PageTable(

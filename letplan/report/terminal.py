@@ -13,6 +13,7 @@ from letplan.analysis.key_figures import (
     KeyFigure,
     Metrics,
     key_figures,
+    outcome_key_figures,
     planned_gy,
     prescribed_gy,
     shown_targets,
@@ -25,6 +26,7 @@ from letplan.model.plan import Plan
 from letplan.report import replanning, wording
 from letplan.report.console import console, print_table, printable, say
 from letplan.report.line_up import line_up
+from letplan.report.outcomes import say_that_they_are_models
 from letplan.report.wording import figure_text
 
 _LABEL_COLUMNS, _PLAN_COLUMNS = 26, 18  # the least widths in which the key figures do not break
@@ -65,8 +67,13 @@ def print_plans(plans: Sequence[Plan], labels: Sequence[str] | None = None) -> N
     across = max(2, (console().width - label_columns) // _PLAN_COLUMNS)
     for first in range(0, len(plans), across):
         _print_key_figures(
-            [plan.metrics for plan in plans[first : first + across]], names[first : first + across]
+            [plan.metrics for plan in plans[first : first + across]],
+            names[first : first + across],
+            plans[0].metrics,
         )
+    if any(plan.metrics.get("outcomes") for plan in plans[1:]) and plans[0].metrics.get("outcomes"):
+        say(f"Points are the difference in probability from {names[0]}.")
+    say_that_they_are_models(plans)
     for text in dict.fromkeys(filter(None, (wording.planned_percent_text(plan.metrics) for plan in plans))):
         say(text)
     _point_to_warnings(plans)
@@ -95,6 +102,7 @@ def print_before_and_after(before: Plan, after: Plan) -> None:
     if after.metrics["hold"]["kept_old"]:
         say("Nothing better keeps the limits, so the new plan is the old one.", "bold red")
     _print_held(after.metrics, "")
+    say_that_they_are_models([after])
     _point_to_warnings([before, after])
     say(DISCLAIMER, "dim")
 
@@ -111,11 +119,20 @@ def say_if_not_judged(plans: Sequence[Plan], names: Sequence[str] = (), stderr: 
         say(whose + wording.not_judged_text(plans[left[0]].metrics["errors_command"]), "yellow", stderr)
 
 
-def _print_key_figures(plans: Sequence[Metrics], names: Sequence[str]) -> None:
+def _print_key_figures(plans: Sequence[Metrics], names: Sequence[str], base: Metrics) -> None:
+    """Probabilities are set against those of `base`."""
+    theirs = {figure.key: figure for figure in outcome_key_figures(base)}
+
+    def cell(figure: KeyFigure | None, metrics: Metrics) -> Text | str:
+        if figure and metrics is not base and (points := figure.points_from(theirs.get(figure.key))):
+            return f"{figure.text} ({points})"
+        return _cell(figure, percent=True) if figure else "-"
+
     lined = line_up([[((f.label, f.unit), f) for group in key_figures(own) for f in group] for own in plans])
-    rows = [(*label, *(_cell(f, percent=True) if f else "-" for f in figures)) for label, figures in lined]
+    rows = [(*label, *map(cell, figures, plans)) for label, figures in lined]
     title = " and ".join(dict.fromkeys(str(metrics.get("case", "")) for metrics in plans))
-    note = " (percentages are of the prescription)" if prescribed_gy(plans[0]) or planned_gy(plans[0]) else ""
+    note = f" (percentages {'of a dose ' * bool(theirs)}are of the prescription)"
+    note = note if prescribed_gy(plans[0]) or planned_gy(plans[0]) else ""
     print_table(title + note, ["", "", *names], rows, left=2)
 
 

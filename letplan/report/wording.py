@@ -4,8 +4,9 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from letplan.analysis.checks import place_text
-from letplan.analysis.key_figures import Metrics, planned_gy, unit_of
+from letplan.analysis.key_figures import Metrics, percent_digits, planned_gy, unit_of
 from letplan.analysis.metrics import dose_unit
+from letplan.model.outcome import OUTCOME
 from letplan.model.plan import Plan
 from letplan.model.scenarios import CLINICAL_ERRORS
 
@@ -36,6 +37,8 @@ def goal_text(goal: Mapping[str, Any], with_priority: bool = False) -> str:
 
 
 def goal_name(goal: Mapping[str, Any]) -> str:
+    if goal["quantity"] == OUTCOME:
+        return f"{goal['structure']} probability"
     beam = goal.get("beam")
     whose = "" if beam is None else " of each beam" if beam == "each" else f" of beam {beam}"
     return f"{goal['structure']} {goal['quantity']} {goal['metric']}{whose}"
@@ -81,7 +84,7 @@ def limit_text(goal: Mapping[str, Any], metrics: Metrics | None = None) -> str:
 def goal_value_text(goal: Mapping[str, Any], value: float, met: bool | None) -> str:
     """With enough digits that a miss does not read as the limit itself."""
     limits = [limit for limit in (goal["min"], goal["max"]) if limit is not None]
-    digits = 2
+    digits = percent_digits(value / 100) if goal["quantity"] == OUTCOME else 2
     while not met and digits < 6 and any(round(value, digits) == round(limit, digits) for limit in limits):
         digits += 1
     return f"{value:.{digits}f}"
@@ -125,7 +128,9 @@ def obstacles(metrics: Metrics) -> Iterator[str]:
     for goal in metrics.get("goals") or ():
         parts = [goal["reason"].rstrip(".")] if goal.get("reason") else []
         if goal.get("attainable") is not None:
-            parts.append(f"{goal['attainable']:.2f} {goal_unit(goal, metrics)} could be had")
+            parts.append(
+                f"{goal_value_text(goal, goal['attainable'], True)} {goal_unit(goal, metrics)} could be had"
+            )
         if parts:
             yield f"{goal_name(goal)}: {'; '.join(parts)}."
 

@@ -35,6 +35,10 @@ def spec_facts(spec: ResolvedSpec, case: Case) -> dict[str, Any]:
         "objectives": [_term(term, spec) for term in spec.objectives],
         "let_objectives": [_term(term, spec) for term in spec.let_objectives],
         "goals": [_goal(goal) for goal in spec.goals],
+        "outcomes": [
+            {"name": own.name, **own.facts, "structures": list(dict.fromkeys(name for name, _ in own.inputs))}
+            for own in spec.outcomes
+        ],
     }
 
 
@@ -52,8 +56,8 @@ def _term(term: Term, spec: ResolvedSpec) -> dict[str, Any]:
         if term.skipped
         else sum(len(spec.structures[own.structure]) for own in inputs_of(term)),
         "quantity": term.quantity,
-        "type": term.type,
-        "value": term.value,
+        "type": "probability" if term.quantity == OUTCOME else term.type,
+        "value": None if term.quantity == OUTCOME else term.value,
         "unit": "" if term.quantity == OUTCOME else QUANTITIES[term.quantity].unit,
         "beams": list(term.beams),
         "volume_percent": None if term.volume is None else 100 * term.volume,

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from letplan.analysis.checks import plan_with_least_let, raised_dose_warnings
+from letplan.analysis.outcomes import with_differences
 from letplan.formats.native.result import write_result
 from letplan.formats.text.tables import write_plan_table
 from letplan.model.arguments import argument
@@ -152,7 +153,7 @@ def _write(case: Case, plans: dict[str, Plan], remarks: list[str], folder: Path,
         if plan.case_path is not None and plan.case_path.is_relative_to(folder):
             plans[name] = replace(plan, case_path=final_place(plan.case_path))
         write_result(plans[name], folder / name)
-    write_plan_table(folder / "table.csv", [plan.metrics for plan in plans.values()])
+    write_plan_table(folder / "table.csv", with_differences([plan.metrics for plan in plans.values()]))
     monitor.stage("Making the report")
     page = report_bytes(list(plans.values()), [case] * len(plans), list(map(Path, plans)), remarks)
     (folder / REPORT).write_bytes(page)

@@ -208,3 +208,21 @@ def test_monte_carlo_gives_each_plan_its_own_share(total):
         assert theirs[ours > 0.2 * ours.max()].sum() == pytest.approx(
             ours[ours > 0.2 * ours.max()].sum(), rel=0.1
         )
+
+
+def test_a_sum_has_no_outcome_that_takes_all_fractions_to_be_alike():
+    outcomes = [
+        {"name": "Plain", "model": "brain-necrosis", "structure": "Tumour"},
+        {"name": "EQD2", "model": "pneumonitis", "structure": "Tumour"},
+        {"name": "RBE", "model": "brain-necrosis", "structure": "Tumour", "quantity": "rbe_dose"},
+    ]
+    goals = [{"outcome": own["name"], "max": "5%"} for own in outcomes]
+    more = {"rbe_model": {"name": "mcnamara"}, "outcomes": outcomes, "goals": goals}
+    scored = letplan.recompute("sum", config=SPEC | more)
+    assert (
+        list(scored.metrics["outcomes"])
+        == [goal["structure"] for goal in scored.metrics["goals"]]
+        == ["Plain"]
+    )
+    assert "'EQD2', which has an alpha_beta, is left out" in said(scored)
+    assert "'RBE' is on rbe_dose, so it is left out" in said(scored)

@@ -11,6 +11,7 @@ import pydicom
 import pytest
 
 import letplan
+from letplan.formats.native.batch_table import _job_row
 from letplan.report import map_rows
 from letplan.report.content import report_of
 from letplan.system.process import Ending
@@ -268,3 +269,38 @@ def test_monte_carlo_checks_both_plans():
         )
     page = Page(Path("checked/report.html").read_bytes())
     assert page.row("change", "Tumour D98, MCsquare") and "The dose by Monte Carlo" not in page.text
+
+
+LESIONS = {"name": "Lesions", "model": "polo", "structure": "OutsideTargets", "ventricles": ORGAN}
+ON_LESIONS = [{"outcome": "Lesions", "weight": 1}]
+
+
+def test_a_spec_with_only_an_outcome_and_its_term_lowers_that():
+    Path("risk.yaml").write_text(
+        json.dumps({"outcomes": [LESIONS], "objectives": ON_LESIONS}), encoding="utf-8"
+    )
+    errors = ["--setup-mm", "0", "--range-percent", "0"]
+    done = run("replan", "export", "--config", "risk.yaml", *COARSE, *errors, "--multi-field", "-o", "risk")
+    assert done.exit_code == 0, done.stderr
+    before, after = (letplan.read_plan(f"risk/{name}") for name in ("before", "after"))
+    was, now = (own.metrics["outcomes"]["Lesions"]["probability"] for own in (before, after))
+    assert now < 0.8 * was and [term["outcome"] for term in after.spec["let_objectives"]] == ["Lesions"]
+    points = f"{100 * (now - was):+.2f} points"
+    assert points in next(line for line in done.stdout.splitlines() if line.startswith("Lesions probability"))
+    cells = Page(Path("risk/report.html").read_bytes()).row("change", "Lesions probability")
+    assert cells[1:] == [f"{was:.2%}", f"{now:.2%}", points.replace("-", "\u2212")]
+
+    job = {"name": "a", "status": "done", "reason": "", "before": before.metrics, "after": after.metrics}
+    assert _job_row(job)["after.outcomes.Lesions.probability_difference"] == now - was
+    shutil.copy("risk/dicom/polo.dcm", "export/rt/dose.dcm")
+    assert "gamma" not in letplan.recompute("export", grid_mm=6).metrics
+
+
+def test_an_outcomes_term_means_the_same_in_either_list(old):
+    one, other = (
+        PartialSpec({"outcomes": [LESIONS], key: ON_LESIONS}, (), None, None).filled_in(
+            old, (), "export", Heard()
+        )
+        for key in ("objectives", "let_objectives")
+    )
+    assert one == other

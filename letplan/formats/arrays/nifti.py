@@ -17,6 +17,7 @@ from letplan.model.arrays import Floats
 from letplan.model.case import Case
 from letplan.model.errors import InputError
 from letplan.model.grid import Grid
+from letplan.model.outcome import outcome_maps
 from letplan.model.plan import Plan
 from letplan.system.memory import require_memory
 
@@ -48,6 +49,7 @@ def write_nifti(plan: Plan, case: Case, folder: str | Path) -> None:
     for name, values in plan.maps.items():
         last = re.sub(r"_(min|max)$", "", name).rpartition("_")[2]
         unit = {"let": "keV/um", "gamma": "gamma index"}.get(last, "Gy, whole course")
+        unit = "probability" if name in outcome_maps(plan.metrics).values() else unit
         _write(folder / f"{name}.nii.gz", values.astype(np.float32), plan.grid, unit)
     if case.ct_hu is not None:
         _write(folder / "ct.nii.gz", np.asarray(case.ct_hu, dtype=np.float32), case.grid, "HU")

@@ -14,7 +14,7 @@ _ORDINARY = re.compile(
 )
 _OTHER_QUANTITY = re.compile(
     r"let|energy.?transfer|kev(?!in|lar)|biological|variable.?rbe|dirty"
-    r"|vox(el.?wise)?.?(min|max)|error.?scenario",
+    r"|vox(el.?wise)?.?(min|max)|error.?scenario|probability",
     re.I,
 )
 # What makes a map's name of a plan's that is no more than "LET".

@@ -14,6 +14,7 @@ from letplan.formats.dicom.study import DicomStudy, reference
 from letplan.formats.dicom.values import decimal, decimals, line
 from letplan.model.case import Case
 from letplan.model.grid import Grid
+from letplan.model.outcome import outcome_maps
 from letplan.model.plan import Plan
 
 _TOP = 2**16 - 1  # 32 bits are allowed too, but not every program takes them: dciodvfy aborts
@@ -60,11 +61,16 @@ def _meanings(plan: Plan) -> dict[str, tuple[str, str, str]]:
     }
     # `dose_words` knows these words, so that no such map is taken for the plan's dose.
     words = {"dose": "dose" if rbe == 1 else f"dose x {rbe:g}", "bio_dose": "biological dose"}
-    return nominal | {
+    extremes = {
         f"{name}_{end}": (*nominal[name][:2], f"Voxel-wise {end} {quantity} in error scenarios")
         for name, quantity in words.items()
         for end in ("min", "max")
     }
+    outcomes = {
+        key: ("RELATIVE", "PHYSICAL", f"Probability by voxel, {key}: {name}")
+        for name, key in outcome_maps(plan.metrics).items()
+    }
+    return nominal | extremes | outcomes
 
 
 def ct_slices(case: Case, study: DicomStudy) -> Iterator[Dataset]:

@@ -12,6 +12,7 @@ from letplan.model.about import DISCLAIMER
 from letplan.model.arrays import Floats
 from letplan.model.case import Case
 from letplan.model.errors import InputError
+from letplan.model.outcome import outcome_maps
 from letplan.model.plan import Plan
 from letplan.patient.resample import linear
 from letplan.system.ownership import MARK
@@ -83,6 +84,9 @@ def write_result_gui(plan: Plan, case: Case, path: str | Path) -> None:
     if "let" in plan.maps:
         cubes["LET"] = plan.maps["let"]
     cubes |= {cube: plan.maps[name] / fractions for name, cube in _OTHER_CUBES.items() if name in plan.maps}
+    cubes |= {
+        name.upper(): plan.maps[name] for name in outcome_maps(plan.metrics).values()
+    }  # of the whole course
 
     axes = Axes.of_grid(plan.grid)
     if ct := case.provenance.get("matrad"):

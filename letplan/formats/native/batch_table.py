@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from letplan.analysis.key_figures import VOXELWISE
+from letplan.analysis.outcomes import with_differences
 from letplan.formats.native.job_keys import COHORT_COMMANDS
 from letplan.formats.native.jobs import COHORT, TABLE, Job
 from letplan.formats.text.tables import flatten, plain, write_plan_table
@@ -98,9 +99,10 @@ def _job_row(row: Mapping[str, Any]) -> dict[str, Any]:
 
     head = {key: row[key] for key in ("name", "status", "reason")} | {"goals": goals_text(row)}
     rest = {key: value for key, value in row.items() if key != "organs"}
-    for key in (key for key in REPLANNED if key in row):
+    pair = with_differences([row[key] for key in REPLANNED if key in row])
+    for key, metrics in zip(REPLANNED, pair, strict=False):
         # Each patient has other held goals, so their hundreds of columns would not line up.
-        rest[key] = lined_up(row[key]) | {"goals": [own for own in row[key]["goals"] if not own.get("held")]}
+        rest[key] = lined_up(metrics) | {"goals": [own for own in metrics["goals"] if not own.get("held")]}
     return head | flatten(lined_up(rest))
 
 

@@ -7,6 +7,7 @@ from functools import partial
 
 from matplotlib.figure import Figure
 
+from letplan.model.outcome import outcome_maps
 from letplan.report import map_rows
 from letplan.report.content import PlanReport
 from letplan.report.curves import REFERENCE, Curve
@@ -52,6 +53,8 @@ def _map_drawings(report: PlanReport) -> Iterator[ReportFigure]:
     yield drawing("maps", partial(of_plans, True))
     if not all(MAPS[name].always_mapped for name in report.quantities):
         yield drawing("maps-more", partial(of_plans, False))
+    if any(outcome_maps(entry.plan.metrics) for entry in report.entries):
+        yield drawing("maps-outcomes", partial(map_rows.outcome_rows, report))
     if len(report.entries) > 1:
         yield drawing("maps-difference", partial(map_rows.difference_rows, report))
     if any(REFERENCE in entry.plan.maps for entry in report.entries):

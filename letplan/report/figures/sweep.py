@@ -9,7 +9,7 @@ from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from letplan.analysis.key_figures import key_figures, structure_figure
+from letplan.analysis.key_figures import key_figures, outcome_key_figures, structure_figure
 from letplan.report import wording
 from letplan.report.content import PlanReport
 from letplan.report.curves import Curve
@@ -120,9 +120,11 @@ def _costs(entry: Entry) -> Iterator[tuple[str, float, list[float]]]:
     for figure in figures:
         if figure.value is not None:
             yield figure.label + f" ({figure.unit})" * bool(figure.unit), float(figure.value), []
+    for figure in outcome_key_figures(metrics):
+        yield f"{figure.label} (%)", 100 * float(figure.value or 0), []
     for number, goal in enumerate(metrics["goals"]):
         if goal["value"] is not None:
-            title = f"Goal {number}: {goal['structure']} {goal['quantity']} {goal['metric']}"
+            title = f"Goal {number}: {wording.goal_name(goal)}"
             limits = [goal[side] for side in ("min", "max") if goal[side] is not None]
             yield f"{title} ({typeset(wording.goal_unit(goal, metrics))})", goal["value"], limits
 

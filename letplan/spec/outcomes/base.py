@@ -5,10 +5,11 @@ from typing import TYPE_CHECKING, Annotated, Any, Protocol
 
 from pydantic import BeforeValidator
 
-from letplan.model.grid import Grid
+from letplan.model.case import Case
 from letplan.model.outcome import Input, Outcome
 from letplan.model.resolved_spec import Goal
 from letplan.spec.items import GoalSpec
+from letplan.spec.outcomes.about import About
 from letplan.spec.places import Keys
 from letplan.spec.units import parse_amount
 from letplan.spec.validation import Flag, Name, Section
@@ -21,7 +22,7 @@ class Surroundings(Protocol):
     """`keys` say where, within the outcome, the spec asks."""
 
     @property
-    def grid(self) -> Grid: ...
+    def case(self) -> Case: ...
 
     @property
     def fractions(self) -> int: ...
@@ -34,11 +35,20 @@ class Surroundings(Protocol):
 
     def notice(self, text: str) -> None: ...
 
+    def warn(self, text: str) -> None:
+        """That the model does not fit the plan. `text` follows the outcome's name."""
+
 
 class OutcomeSpec(Section):
     name: Name
     model: str
     optional: Flag = False
+    about: About | None = None
+
+    @property
+    def needs_equal_fractions(self) -> bool:
+        """If so, it cannot be taken on a sum of plans."""
+        return False
 
     def quantities(self) -> Iterator[tuple[Keys, str]]:
         """Those that it needs, and where each is named."""
@@ -49,11 +59,14 @@ class OutcomeSpec(Section):
 
     def common(self, inputs: list[tuple["Region", str]]) -> dict[str, Any]:
         """The fields that every `Outcome` has, for these structures and their quantities."""
+        known = (
+            self.about.model_dump(include={"library", "end_point"}, exclude_none=True) if self.about else {}
+        )
         return {
             "name": self.name,
             "inputs": tuple(Input(region.name, quantity) for region, quantity in inputs),
             "sizes": tuple(int(region.mask.sum()) for region, _ in inputs),
-            "facts": {"model": self.model},
+            "facts": {"model": self.model, **known},
         }
 
 

@@ -56,6 +56,10 @@ class LkbSpec(OutcomeSpec):
             raise ValueError(f"the model is on a dose in Gy, and {quantity} is none. Use dose or rbe_dose.")
         return quantity
 
+    @property
+    def needs_equal_fractions(self) -> bool:
+        return self.alpha_beta is not None
+
     def quantities(self) -> Iterator[tuple[Keys, str]]:
         yield ("quantity",), self.quantity
 

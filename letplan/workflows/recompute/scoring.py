@@ -1,6 +1,6 @@
 """From the beams' doses to a plan's maps and metrics."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -22,6 +22,7 @@ from letplan.model.plan_sum import SummedPlan, sum_text, summed_plans
 from letplan.model.resolved_spec import Goal, ResolvedSpec, Term
 from letplan.model.scenarios import Errors
 from letplan.objective.quantities import QUANTITIES
+from letplan.spec.outcomes.base import OutcomeSpec
 from letplan.spec.places import fold
 from letplan.spec.resolve import resolve
 from letplan.spec.schema import Spec
@@ -127,7 +128,13 @@ def _for_a_sum(spec: Spec, fractions: int, monitor: Monitor) -> Spec:
             "Warning: a variable RBE depends on each plan's own dose a fraction, so rbe_dose is left out of "
             "a sum, with the terms and goals on it. Recompute each plan by itself: their maps of it add up."
         )
-        spec = _without(spec, {name for name, each in QUANTITIES.items() if each.needs_rbe_model})
+        spec = _without(spec, {name for name, each in QUANTITIES.items() if each.needs_rbe_model}, monitor)
+    for own in (own for own in spec.outcomes if own.needs_equal_fractions):
+        monitor.notice(
+            f"Warning: an EQD2 takes all fractions to be alike, so the outcome '{own.name}', which has an "
+            "alpha_beta, is left out of a sum, with the terms and goals on it."
+        )
+    spec = _keeping(spec, [own for own in spec.outcomes if not own.needs_equal_fractions])
     prescription = spec.prescription.model_copy(update={"fractions": fractions})
     return spec.model_copy(update={"prescription": prescription, "rbe_model": None})
 
@@ -146,12 +153,24 @@ def _recomputable(spec: Spec, monitor: Monitor) -> Spec:
     lacking = {name for _, name in spec.quantities() if set(QUANTITIES[name].channels) - {*_CHANNELS}}
     for name in sorted(lacking):
         monitor.notice(f"{name} needs a case's matrices, so the terms and goals on it are left out.")
-    return _without(spec, lacking)
+    return _without(spec, lacking, monitor)
 
 
-def _without(spec: Spec, quantities: set[str]) -> Spec:
+def _without(spec: Spec, quantities: set[str], monitor: Monitor) -> Spec:
     """The spec with no terms, goals and outcomes on these quantities."""
-    outcomes = [own for own in spec.outcomes if quantities.isdisjoint(name for _, name in own.quantities())]
+    outcomes = []
+    for own in spec.outcomes:
+        if lacking := sorted(quantities & {name for _, name in own.quantities()}):
+            monitor.notice(
+                f"Warning: the outcome '{own.name}' is on {' and '.join(lacking)}, so it is left out too."
+            )
+        else:
+            outcomes.append(own)
+    return _keeping(spec, outcomes, quantities)
+
+
+def _keeping(spec: Spec, outcomes: list[OutcomeSpec], quantities: Collection[str] = ()) -> Spec:
+    """The spec with only these outcomes, and no terms or goals on the others or on `quantities`."""
     names = {fold(own.name) for own in outcomes}
     lists = {
         key: [

@@ -208,7 +208,10 @@ def _with_notices(plan: Plan, texts: Sequence[str]) -> Plan:
 
 def _with_check(plan: Plan, checked: Plan) -> Plan:
     keys = ("n_protons", "uncertainty_percent", "gamma", "structures")
-    return replace(plan, metrics={**plan.metrics, "monte_carlo": {key: checked.metrics[key] for key in keys}})
+    found = {key: checked.metrics[key] for key in keys}
+    if "outcomes" in plan.metrics:
+        found["outcomes"] = checked.metrics.get("outcomes", {})
+    return replace(plan, metrics={**plan.metrics, "monte_carlo": found})
 
 
 def _write(plans: Mapping[str, Plan], folder: Path, monitor: Monitor) -> dict[str, Plan]:

@@ -14,6 +14,7 @@ from letplan.model.monitor import Monitor
 from letplan.model.plan import Plan
 from letplan.model.resolved_spec import TARGETS
 from letplan.model.scenarios import CLINICAL_ERRORS, Errors, SetupMm
+from letplan.spec.items import OutcomeTermSpec
 from letplan.spec.places import fold
 from letplan.spec.resolve import resolve
 from letplan.spec.schema import Spec
@@ -71,6 +72,7 @@ class PartialSpec:
             raise InputError(
                 f"'{name}' is a target, so it cannot be spared. Leave out {argument('spare', name)}."
             )
+        self._lower_outcomes(data)
         _add_terms(data, case, targets, spared)
         if not self._given.sets_minimum and case.machine.spot_limits(case.spots.energy_mev)[0] is None:
             data["min_spot_protons"] = float(old.weights[old.weights > 0].min() * old.protons_per_unit)
@@ -88,6 +90,13 @@ class PartialSpec:
                 ("let_objectives",), f"{export} has none of these structures, so there is nothing to lower."
             )
         return spec.to_dict(), kept_structures(planned, targets, spared, monitor)
+
+    def _lower_outcomes(self, data: dict[str, Any]) -> None:
+        """Holding a plan lowers its `let_objectives`, and a term on an outcome is there to be lowered."""
+        terms = list(zip(data.get("objectives") or (), self._given.objectives, strict=True))
+        if moved := [term for term, own in terms if isinstance(own, OutcomeTermSpec)]:
+            data["objectives"] = [term for term, own in terms if not isinstance(own, OutcomeTermSpec)]
+            data["let_objectives"] = [*(data.get("let_objectives") or ()), *moved]
 
     def _structure(self, name: str, keyword: str, case: Case, export: str) -> str:
         declared = {fold(own): own for own in (*self._given.aliases, *self._given.structures)}
