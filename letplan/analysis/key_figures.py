@@ -16,6 +16,7 @@ from letplan.analysis.checks import (
 from letplan.objective.quantities import QUANTITIES
 
 Metrics = Mapping[str, Any]
+_NEGLIGIBLE = 1e-7  # a smaller probability is shown as 0
 
 
 def _mean_of(label: str) -> str:
@@ -94,7 +95,7 @@ class KeyFigure:
 
 def percent_digits(probability: float) -> int:
     """The decimals with which a small probability, in percent, still has two figures."""
-    return min(6, max(2, -1 - math.floor(math.log10(probability)))) if probability > 0 else 2
+    return max(2, -1 - math.floor(math.log10(probability))) if probability >= _NEGLIGIBLE else 2
 
 
 def outcome_key_figures(metrics: Metrics) -> list[KeyFigure]:

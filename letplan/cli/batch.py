@@ -39,12 +39,14 @@ def command(
 
     A failed job does not stop the others. A rerun skips finished jobs whose inputs are unchanged.
     """
+    from letplan.analysis.key_figures import outcome_key_figures
     from letplan.cli.finish import GOAL_MISSED
     from letplan.formats.native.batch_table import goals_text, missed_goals, plan_of
     from letplan.formats.native.job_keys import COHORT_COMMANDS
     from letplan.formats.native.jobs import COHORT, TABLE, read_jobs
     from letplan.model.about import DISCLAIMER
     from letplan.report.console import print_table, say
+    from letplan.report.outcomes import CAVEAT
     from letplan.report.progress import ConsoleMonitor
     from letplan.workflows.batch.run import batch
 
@@ -65,12 +67,21 @@ def command(
             monitor=monitor,
         )
     counts = Counter(row["status"] for row in rows)
+    risks = [{own.label: own.text for own in outcome_key_figures(plan_of(row))} for row in rows]
+    labels = list(dict.fromkeys(label for own in risks for label in own))
     print_table(
         f"{output / TABLE}: " + ", ".join(f"{count} {status}" for status, count in counts.items()),
-        ["Job", "Status", "Goals", "F", "Hot spot", "Reason"],
+        ["Job", "Status", "Goals", "F", "Hot spot", *labels, "Reason"],
         [
-            (row["name"], row["status"], goals_text(row), *_figures(plan_of(row)), row["reason"])
-            for row in rows
+            (
+                row["name"],
+                row["status"],
+                goals_text(row),
+                *_figures(plan_of(row)),
+                *(own.get(label, "") for label in labels),
+                row["reason"],
+            )
+            for row, own in zip(rows, risks, strict=True)
         ],
         left=6,
     )
@@ -82,6 +93,8 @@ def command(
         if any(row.get("errors_command", "") not in ("evaluate", row["command"], "") for row in plans):
             way = "only a case from `letplan build` can compute them"
         say(f"{left} of {len(plans)} plans not judged under errors: {way}.", "yellow")
+    if labels:
+        say(CAVEAT)
     say(DISCLAIMER, "dim")
     if counts["done"] < len(rows):
         raise click.exceptions.Exit(1)

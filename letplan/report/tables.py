@@ -68,11 +68,12 @@ def key_table(report: PlanReport) -> PageTable:
     ]
     groups: dict[str, list[Any]] = {}
     for (first, key, label, unit), figures in line_up(plans):
-        cells = [
-            f and _cell(f, f.percent or f.points_from(figures[0] if i else None).replace("-", MINUS))
-            for i, f in enumerate(figures)
-        ]
+        cells = [figure and _cell(figure, figure.percent) for figure in figures]
         groups.setdefault(first, []).append(([_SPELLED_OUT.get(key, label), typeset(unit)], cells))
+        points = [figure.points_from(figures[0]) if figure else "" for figure in figures[1:]]
+        if any(points):
+            cells = [None, *(PageCell(text.replace("-", MINUS) or DASH) for text in points)]
+            groups[first].append(([f"{label}, difference", ""], cells))
     return PageTable(["", "Unit"], report.entries, list(groups.values()))
 
 

@@ -11,6 +11,7 @@ from matplotlib import colormaps
 from numpy.typing import NDArray
 
 from letplan.model.arrays import Floats
+from letplan.model.outcome import outcome_maps
 from letplan.report import style
 from letplan.report.content import PlanReport
 from letplan.report.entry import Entry
@@ -93,6 +94,9 @@ def _plan_data(report: PlanReport, entry: Entry, store: _Volumes) -> dict[str, A
     maps = entry.plan.maps
     places = [(label, zyx, maps["dose"]) for label, zyx in extreme_voxels(entry).items()]
     places += [(label, zyx, maps[name]) for label, name, zyx in voxels_under_errors(entry)]
+    for name, key in outcome_maps(entry.plan.metrics).items():  # often a few voxels carry most of the risk
+        peak = np.unravel_index(maps[key].argmax(), maps[key].shape)
+        places.append((f"Highest risk of {name}", [int(at) for at in peak], maps["dose"]))
     return {
         "ct": store.add(np.rint(255 * entry.background_grey)),
         "masks": [store.add(entry.mask(name)) if entry.has(name) else None for name in report.roles],

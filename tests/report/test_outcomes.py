@@ -55,22 +55,21 @@ def test_compared_plans_have_their_probabilities_and_the_difference_everywhere()
         texts = f"{old[key]:.2%}", f"{new[key]:.2%}", f"{100 * difference:+z.2f} points"
         line = next(line for line in done.stdout.splitlines() if line.startswith(f"{NAME} {label}  "))
         assert line.split()[-4:] == f"{texts[0]} {texts[1]} ({texts[2]})".split()
-        assert page.row("key", f"{NAME} {label}")[1:] == [
-            texts[0],
-            " ".join(texts[1:]).replace("-", "\u2212"),
-        ]
+        assert page.row("key", f"{NAME} {label}")[1:] == [*texts[:2]]
+        assert page.row("key", f"{NAME} {label}, difference")[2] == texts[2].replace("-", "\u2212")
         assert float(table[1][f"outcomes.{NAME}.{key}_difference"]) == pytest.approx(difference)
         assert listed[f"outcomes.{NAME}.{key}"] == new[key]
     assert CAVEAT in done.stdout and CAVEAT in page.text and "Burman et al." in page.text
     assert "Warning: the outcome 'Necrosis' is a model of RBE-weighted dose" in page.text
     assert page.row("goals", "Necrosis probability")[0] == "≤ 5 %"
     assert page.row("objective", f"{NAME} outcome")[0] == "\N{EN DASH}"
+    assert f"Highest risk of {NAME}: " in page.text
     shown = {attrs.get("data-quantity") for tag, attrs in page.tags if tag == "canvas"}
     assert {"outcome1", "outcome1_difference"} <= shown
 
 
 def test_a_small_probability_keeps_two_figures():
-    rows = {str(value): {"probability": value, "worst": None} for value in (0, 2.34e-6, 0.00123, 1)}
+    rows = {str(value): {"probability": value, "worst": None} for value in (1e-12, 2.34e-6, 0.00123, 1)}
     texts = [figure.text for figure in outcome_key_figures({"outcomes": rows})]
     assert texts == ["0.00%", "0.00023%", "0.12%", "100.00%"]
 
@@ -110,3 +109,15 @@ def test_the_map_is_exported_as_a_probability():
         np.testing.assert_allclose(values, polo, atol=1e-4 * polo.max())
     assert b"probability" in image.header["descrip"].item()
     assert dose.DoseUnits == "RELATIVE" and speaks_of_another_quantity(dose.DoseComment)
+
+
+def test_a_batch_has_a_column_for_each_probability(monkeypatch):
+    metrics = scored(CASE, SPEC | KEYS).metrics
+    done, failed = (
+        {"name": status, "status": status, "reason": "", "command": "optimize"}
+        for status in ("done", "failed")
+    )
+    monkeypatch.setattr("letplan.workflows.batch.run.batch", lambda *_, **__: [metrics | done, failed])
+    said = " ".join(run("batch", "jobs.yaml").stdout.split())
+    texts = [figure.text for figure in outcome_key_figures(metrics)]
+    assert f"{NAME} probability" in said and f"Gy {' '.join(texts)} failed" in said and CAVEAT in said
