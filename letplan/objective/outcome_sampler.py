@@ -1,8 +1,9 @@
 """An outcome as one number that a solver can lower or limit.
 
-A probability is flat near 0 and near 1, so neither gives a solver a slope. Like Ortkamp et al. (arXiv
-2506.13539), we optimise a transform that orders plans alike. Of H = -ln(1 - probability), a term squares the
-root, and a goal limits the logarithm, which for POLO is the log-sum-exp of the voxels' scores.
+A probability is flat near 0 and near 1, so neither gives a solver a slope. We optimise H = -ln(1 -
+probability), which orders plans alike: a term squares its root, and a goal limits its logarithm. For POLO
+that is nearly the log-sum-exp of the voxels' scores, one of the convex stand-ins of Ortkamp et al. (arXiv
+2506.13539; their Eq. 11, by pyRadPlan's account).
 """
 
 import math

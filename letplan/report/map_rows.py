@@ -96,7 +96,7 @@ def outcome_rows(report: PlanReport) -> list[MapRow]:
             MapPanel(entry.label, entry, count * own[name] if name in own else None, unit)
             for entry, own in zip(report.entries, found, strict=True)
         ]
-        scale = ColourScale(unit, "inferno", top, top)
+        scale = ColourScale(unit, "YlOrRd", top, top)
         rows.append(
             MapRow(f"outcome{number}", f"{name}, probability by voxel", scale, panels, _OF_AN_OUTCOME)
         )
