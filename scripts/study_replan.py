@@ -4,7 +4,6 @@ Each command is a process of its own. Run nothing else meanwhile. Needs Linux or
 """
 
 import argparse
-import json
 from pathlib import Path
 from typing import Any
 
@@ -60,6 +59,7 @@ def replanned(export: Path, output: Path, *flags: object) -> dict[str, str]:
     half_cc = ((plan.maps["dose"] >= dose_gy / 2).sum() * plan.grid.voxel_cc for plan in plans)
     return {
         "ring, LET x dose": f"{pair('structures', 'Ring', 'mean_let_dose', digits=2)} ({new / old - 1:+.0%})",
+        "outside the targets, LET x dose": pair("structures", "OutsideTargets", "mean_let_dose", digits=2),
         "ring, biological dose": pair("structures", "Ring", "mean_bio_dose"),
         "voxel-wise minimum, D98": pair(*low, target, "D98"),
         "voxel-wise minimum, DC0.03cc": pair(*low, target, "near_min_dose"),
@@ -69,7 +69,7 @@ def replanned(export: Path, output: Path, *flags: object) -> dict[str, str]:
         "cc with half the dose": " -> ".join(f"{cc:,.0f}" for cc in half_cc),
         "spots": pair("spots", "used", unit=1, digits=0),
         "layers": pair("delivery", "layers", unit=1, digits=0),
-        "held": json.dumps(plans[1].metrics["hold"]),
+        "each beam held": "yes" if plans[1].metrics["hold"]["single_field"] else "no",
         "s; GB": f"{usage.wall_s:.0f}; {usage.peak_gb:.1f}",
     }
 
