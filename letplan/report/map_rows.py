@@ -116,7 +116,7 @@ def difference_rows(report: PlanReport) -> list[MapRow]:
         if wanted and len(volumes) == len(row.panels):
             factor = row.panels[0].factor
             panels = [replace(panel, factor=factor, minus=volumes[0]) for panel in row.panels]
-            scale = _signed(row.scale, factor * np.ptp(volumes, axis=0).max())
+            scale = _signed(row.scale, factor * np.nanmax(np.ptp(volumes, axis=0), initial=0))
             rows.append(MapRow(f"{row.name}_difference", f"{row.title}, difference", scale, panels, "", True))
     return rows
 

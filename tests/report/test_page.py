@@ -208,3 +208,10 @@ def test_no_two_plans_have_one_label(tmp_path, methods, sources, labels):
     entries = report_of(plans, [case] * 2, [tmp_path / source for source in sources]).entries
     assert [entry.label for entry in entries] == labels
     assert entries[0].line != entries[1].line
+
+
+def test_a_held_plan_is_set_against_the_old_one_where_scenarios_lack_rows():
+    case = with_unfilled_rows()
+    first = optimize(case, SPEC, method="fast")
+    page = page_of(case, first, optimize(case, start=first, hold="3%"))
+    assert {"dose_min_difference", "dose_max_difference"} <= set(maps_of(page))
