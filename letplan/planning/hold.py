@@ -22,7 +22,8 @@ from letplan.model.monitor import Monitor
 from letplan.model.resolved_spec import BODY, OUTSIDE_TARGETS, Goal, ResolvedSpec, Term
 from letplan.objective.goals import goal_label
 from letplan.solvers.normalization import TOLERANCE, plain_factor
-from letplan.spec.places import Places, fold
+from letplan.spec.names import free_name
+from letplan.spec.places import Places
 from letplan.spec.resolve import resolve
 from letplan.spec.schema import Spec
 from letplan.system.threads import Workers
@@ -32,6 +33,7 @@ from letplan.system.threads import Workers
 _DOSE_SHARE = 0.05
 _MORE_OUTSIDE = 0.1  # the most by which the mean dose outside the targets rises, as a share of itself
 _RING_MM, _RING = 10.0, "TargetsRing10mm"
+_REST = "Body without targets"
 _COLDEST, _HOTTEST = f"DC{NEAR_CC}cc", f"D{NEAR_CC}cc"
 _EXTREMES = (("D98", "min"), (_COLDEST, "min"), ("D2", "max"), (_HOTTEST, "max"))
 
@@ -76,7 +78,7 @@ def hold_plan(
     monitor: Monitor,
 ) -> Hold:
     """With `multi_field`, a single-field plan need not stay one."""
-    spec, clear = _with_lower_levels(spec)
+    spec, clear = _with_lower_levels(case, spec)
     spec, outside, ring, body = _with_regions(case, spec)
     targets = _targets(case, spec)
     figures = [*_nominal_figures(case, spec, targets, outside, ring)]
@@ -105,6 +107,7 @@ def hold_plan(
     lighter = tuple(replace(term, weight=factor * term.weight) for term in spec.objectives)
     facts = {
         "tolerance_gy": tolerance_gy,
+        "outside": outside,
         "robust": "computed" if spec.errors else "stored" if robust else None,
         "single_field": [] if multi_field else single,
     }
@@ -149,36 +152,49 @@ def _resolved(case: Case, mapping: Mapping[str, Any]) -> ResolvedSpec:
     return resolve(Spec.from_data(mapping, Places()), case)
 
 
-def _with_lower_levels(spec: ResolvedSpec) -> tuple[ResolvedSpec, list[str]]:
+def _with_lower_levels(case: Case, spec: ResolvedSpec) -> tuple[ResolvedSpec, list[str]]:
     """Its mapping gains each lower target's part that is clear of higher ones, which hide its hot spot."""
     derived, clear = dict(spec.mapping["structures"]), []
     for name, dose_gy in spec.targets.items():
         if higher := [other for other, own_gy in spec.targets.items() if own_gy > dose_gy]:
-            clear.append(f"{name} clear of higher doses")
-            derived[fall_off := f"Fall-off to {name}"] = {"ring": higher, "mm": FALL_OFF_MM}
+            clear.append(free_name(f"{name} clear of higher doses", case.structures))
+            fall_off = free_name(f"Fall-off to {name}", case.structures)
+            derived[fall_off] = {"ring": higher, "mm": FALL_OFF_MM}
             derived[clear[-1]] = {"of": name, "minus": [*higher, fall_off]}
     return replace(spec, mapping=dict(spec.mapping, structures=derived)), clear
 
 
 def _with_regions(case: Case, spec: ResolvedSpec) -> tuple[ResolvedSpec, str, str, str]:
-    """The spec with no held goals, and its names for the outside of the targets, their ring and the body."""
+    """The spec with no held goals, and its names for the outside of the targets, their ring and the body.
+
+    A structure of the case or the spec may have the usual name and other voxels, so only voxels are trusted.
+    """
     mapping = dict(spec.mapping, goals=[goal for goal in spec.mapping["goals"] if not goal.get("held")])
-    own = spec.mapping["structures"]
-    if not any(fold(name) == fold(_RING) for name in (*own, *case.structures)):
-        mapping["structures"] = own | {_RING: {"ring": [*spec.targets], "mm": _RING_MM}}
+    own, targets = spec.mapping["structures"], [*spec.targets]
+    taken = [*own, *case.structures, *spec.mapping["aliases"]]
+    ring, rest = free_name(_RING, taken), free_name(_REST, taken)
+    derived = {ring: {"ring": targets, "mm": _RING_MM}, rest: {"of": BODY, "minus": targets}}
     # Names that every spec may use come to be only when it does.
     used = [
-        {"structure": name, "metric": "max", "max": 0, "optional": True}
-        for name in (OUTSIDE_TARGETS, _RING, BODY)
+        {"structure": name, "metric": "max", "max": 0, "optional": True} for name in (OUTSIDE_TARGETS, BODY)
     ]
-    found = _resolved(case, mapping | {"goals": mapping["goals"] + used})
-    outside, ring, body = (goal.structure for goal in found.goals[-3:])
-    same = (
-        name for name, voxels in spec.structures.items() if np.array_equal(voxels, found.structures[ring])
-    )
-    if (ring := next(same, ring)) != _RING:
-        mapping["structures"] = own
-    return replace(found, mapping=mapping, goals=found.goals[:-3]), outside, ring, body
+    found = _resolved(case, mapping | {"structures": own | derived, "goals": mapping["goals"] + used})
+    outside, body = (goal.structure for goal in found.goals[-2:])
+
+    def known_as(name: str) -> str:
+        same = (
+            other
+            for other, voxels in spec.structures.items()
+            if np.array_equal(voxels, found.structures[name])
+        )
+        return next(same, name)
+
+    in_targets = np.concatenate([spec.structures[name] for name in targets])
+    if not np.array_equal(found.structures[outside], np.setdiff1d(spec.body, in_targets)):
+        outside = known_as(rest)
+    ring = known_as(ring)
+    mapping["structures"] = own | {name: derived[name] for name in (outside, ring) if name in derived}
+    return replace(found, mapping=mapping, goals=found.goals[:-2]), outside, ring, body
 
 
 def _targets(case: Case, spec: ResolvedSpec) -> list[str]:
@@ -200,7 +216,8 @@ def _nominal_figures(
         _Figure(name, own, "max") for name in organ_names(case, spec) for own in ("mean", "D2", _HOTTEST)
     )
     yield from (_Figure(outside, metric, "max") for metric in ("mean", _HOTTEST))
-    yield _Figure(ring, "mean", "max", 0.0, {"quantity": "bio_dose"})
+    if case.influence.has_let:
+        yield _Figure(ring, "mean", "max", 0.0, {"quantity": "bio_dose"})
     # An organ with little LET x dose counts for little in its term, and could else be traded for the ring.
     spared = {term.structure for term in spec.let_objectives if term.quantity == "let_dose" and term.weight}
     yield from (

@@ -82,9 +82,8 @@ def changes(before: Plan, after: Plan) -> dict[str, list[Change]]:
             return [at(key, True, nominal), at(f"robust.{key}", True)]
         return [of(name, "D2", main=nominal), of(name, "near_max_dose", "max", main=True)]
 
-    outside = [
-        replace(_figure(own, OUTSIDE_TARGETS, "mean_dose"), label="Mean dose outside") for own in (old, new)
-    ]
+    rest = new["hold"].get("outside", OUTSIDE_TARGETS)
+    outside = [replace(_figure(own, rest, "mean_dose"), label="Mean dose outside") for own in (old, new)]
     nominal = not new.get("robust")
     found = {
         "Modelled outcomes": [at(figure.key) for figure in outcome_key_figures(new)],

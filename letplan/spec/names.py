@@ -2,7 +2,7 @@
 
 import difflib
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 from letplan.spec.places import fold
 
@@ -41,3 +41,8 @@ def near_names(names: Iterable[str], known: Iterable[str]) -> list[str]:
 
     wanted = [_sided(name) for name in names]
     return [own for own in known if any(near(_sided(own), name) for name in wanted)]
+
+
+def free_name(name: str, taken: Collection[str]) -> str:
+    """For a structure that letplan derives, where the case or the spec may have one of that name."""
+    return free_name(f"{name} (letplan)", taken) if fold(name) in map(fold, taken) else name

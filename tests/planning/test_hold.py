@@ -121,3 +121,26 @@ def test_the_rules_for_a_delivered_plan_come_before_the_held_limits(plans):
     plan = optimize(CASE, start=plans[0], hold="0.1%", overrides=["min_spot_protons=6e7"])
     assert plan.weights[plan.weights > 0].min() >= 60 and not plan.metrics["hold"]["kept_old"]
     assert said(plan, "under min_spot_protons. Keeping them cost these held limits: ")
+
+
+def test_structures_with_the_names_of_the_held_regions_do_not_take_their_place(plans):
+    names = ("OutsideTargets", "TargetsRing10mm", "Fall-off to Nodes")
+    case = replace(CASE, structures=CASE.structures | dict.fromkeys(names, CASE.structures["Cord"]))
+    held = optimize(case, start=plans[0], hold="3%")
+
+    def limits(plan):
+        rows = [row for row in plan.metrics["goals"] if row["metric"] == "mean" and row["max"]]
+        outside = next(row for row in rows if row["structure"] == plan.metrics["hold"]["outside"])
+        return [row["max"] for row in rows if row is outside or row["quantity"] == "bio_dose"]
+
+    assert len(limits(held)) == 2 and limits(held) == pytest.approx(limits(plans[1]))
+    assert optimize(case, start=held, hold="3%").spec["structures"] == held.spec["structures"]
+
+
+def test_a_case_with_no_let_is_held_while_a_dose_term_is_lowered():
+    case = replace(CASE, influence=replace(CASE.influence, let=None))
+    spec = SPEC | {"let_objectives": [{"structure": "Cord", "type": "l2", "value": 0, "weight": 1}]}
+    first = optimize(case, spec, method="fast")
+    held = optimize(case, start=first, hold="3%")
+    before, after = (plan.metrics["structures"]["Cord"]["mean_dose"] for plan in (first, held))
+    assert after < 0.99 * before and all(row["met"] for row in held.metrics["goals"])

@@ -15,6 +15,7 @@ from letplan.model.plan import Plan
 from letplan.model.resolved_spec import TARGETS
 from letplan.model.scenarios import CLINICAL_ERRORS, Errors, SetupMm
 from letplan.spec.items import OutcomeTermSpec
+from letplan.spec.names import free_name
 from letplan.spec.places import fold
 from letplan.spec.resolve import resolve
 from letplan.spec.schema import Spec
@@ -145,7 +146,7 @@ def _add_terms(data: dict[str, Any], case: Case, targets: Mapping[str, Mask], sp
     packaged = spec_data(packaged_specs()[_PACKAGED])[0]
     structures = data["structures"] = dict(data.get("structures") or {})
     taken = {fold(name) for name in (*case.structures, *(data.get("aliases") or ()))}
-    names = {name: _free(name, taken) for name in packaged["structures"]}  # clinics draw a "Ring" too
+    names = {name: free_name(name, taken) for name in packaged["structures"]}  # clinics draw a "Ring" too
     for name, recipe in packaged["structures"].items():
         if fold(names[name]) not in map(fold, structures):
             structures[names[name]] = recipe
@@ -183,14 +184,10 @@ def _levels(
         if higher:
             if not (mask & ~np.logical_or.reduce([targets[n] for n in higher])).any():
                 continue
-            own = _free(f"{name} alone", taken)
+            own = free_name(f"{name} alone", taken)
             structures[own] = {"of": name, "minus": higher}
         levels.append({"structure": own, "value": doses_gy[name]})
     return levels
-
-
-def _free(name: str, taken: set[str]) -> str:
-    return _free(f"{name} (letplan)", taken) if fold(name) in taken else name
 
 
 def _first(*choices: Any) -> Any:
