@@ -128,3 +128,8 @@ def test_polo_is_for_brain_outside_the_gtv():
     assert "is 100% bone or air" in warnings(POLO, replace(CASE, ct_hu=CASE.ct_hu - 700))
     large = replace(CASE, grid=replace(CASE.grid, spacing_xyz_mm=(5.0, 20.0, 80.0)))
     assert "'Healthy' has 5,184 cc" in warnings(POLO, large)
+
+
+def test_an_empty_model_is_asked_for():
+    with pytest.raises(InputError, match="an outcome needs a `model`"):
+        load_spec(SPEC | {"outcomes": [{"name": "Lesions", "model": None}]})

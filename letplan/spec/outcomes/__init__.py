@@ -24,7 +24,7 @@ MODELS: dict[str, type[OutcomeSpec]] = {
 def _of_its_model(given: object) -> OutcomeSpec:
     names = dict.fromkeys([*MODELS, *library()])
     key = next((key for key in given if fold(key) == "model"), None) if isinstance(given, dict) else None
-    if key is None or not isinstance(given, dict):
+    if key is None or not isinstance(given, dict) or given[key] is None:
         raise ValueError(f"an outcome needs a `model`, one of {', '.join(names)}; this is {describe(given)}.")
     if (name := fold(str(given[key]))) not in names:
         raise Misfit(f"there is no model '{given[key]}'. {suggest(name, names)} See `letplan models`.", key)
