@@ -238,7 +238,7 @@ class _Resolver:
             quantity=term.quantity,
             volume=volume,
             a=term.a,
-            robust=term.robust,
+            robust=self._under_errors(term),
             beams=self._beams(keys, term),
             skipped=region is None,
             place=self.places.of(*keys),
@@ -253,7 +253,12 @@ class _Resolver:
             "quantity": OUTCOME,
             "outcome": outcome,
         }
-        return fields | {"robust": item.robust, "skipped": outcome is None, "place": self.places.of(*keys)}
+        robust = self._under_errors(item)
+        return fields | {"robust": robust, "skipped": outcome is None, "place": self.places.of(*keys)}
+
+    def _under_errors(self, item: TermSpec | GoalSpec | OutcomeTermSpec | OutcomeGoalSpec) -> bool:
+        """With both errors at 0, no table may call a nominal figure robust."""
+        return item.robust and bool(self.scenarios)
 
     def _goal(self, keys: Keys, goal: GoalSpec | OutcomeGoalSpec) -> Goal:
         if goal.priority is not None and not goal.enforce:
@@ -310,7 +315,7 @@ class _Resolver:
             enforce=goal.enforce,
             priority=goal.priority or 1,
             held=bool(goal.held),
-            robust=goal.robust,
+            robust=self._under_errors(goal),
             beams=self._beams(keys, goal),
             skipped=region is None,
             place=self.places.of(*keys),

@@ -1,7 +1,8 @@
 """Setup and range errors as arguments of a workflow, and whether a case can compute them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 
@@ -22,6 +23,13 @@ def error_overrides(setup_mm: SetupMm | None, range_percent: float | None) -> li
     return [
         f"robust.{key}={checked[key]}" for key, own in zip(checked, given, strict=True) if own is not None
     ]
+
+
+def without_errors(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """A result's spec, without the sizes of its errors."""
+    robust = {key: own for key, own in stored.get("robust", {}).items() if key not in NO_ERRORS.to_mapping()}
+    rest = {key: own for key, own in stored.items() if key != "robust"}
+    return rest | ({"robust": robust} if "mode" in robust else {})
 
 
 def other_engine(case: Case) -> bool:

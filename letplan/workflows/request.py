@@ -16,7 +16,7 @@ from letplan.solvers.methods import METHODS, method_name, methods_that
 from letplan.spec.units import parse_dose
 from letplan.system.memory import require_memory
 from letplan.workflows.common import GivenPlan, SpecSource
-from letplan.workflows.errors import can_compute_errors, check_errors, narrow_spots
+from letplan.workflows.errors import can_compute_errors, check_errors, narrow_spots, without_errors
 from letplan.workflows.prescription import resolve_with_plan
 
 HOLDING_METHODS = methods_that("enforces_goals", "adds_let_terms")
@@ -62,6 +62,9 @@ def checked_request(
         # The earlier run's budget was for that run.
         solver = dict(start.spec.get("solver", {}), iterations=None, time_limit_s=None)
         config = {**start.spec, "solver": {k: v for k, v in solver.items() if v is not None}}
+        judged = start.stored is not None and "robust" in start.stored.metrics
+        if hold is not None and not judged and (case.scenarios or can_compute_errors(case)):
+            config = without_errors(config)  # errors of 0, as `recompute` stores them, would turn holding off
     flags = {"method": method and method_name(method), "iterations": iterations, "time_limit_s": time_limit_s}
     settings = [f"solver.{key}={value}" for key, value in flags.items() if value is not None]
     if hold is not None:

@@ -231,3 +231,33 @@ def test_errors_past_the_free_memory_are_refused_before_any_dose(words, monkeypa
     monkeypatch.delattr("letplan.dose.pencil.Pencil")
     done = run(*words.split(), "--setup-mm=3", "-o", "out")
     assert done.exit_code == 2 and "of memory" in done.stderr and not Path("out").exists()
+
+
+ROBUST = SPEC | {
+    "robust": {"mode": "voxelwise", "range_percent": 3.5},
+    "goals": [{"structure": "Tumour", "metric": "D98", "min": "90%", "robust": True}],
+}
+
+
+def test_a_robust_goal_is_still_robust_after_a_nominal_recomputation(twins):
+    case = twins / "light.h5"
+    judged = letplan.evaluate(case, twins / "plan", ROBUST)
+    nominal = letplan.recompute(judged)
+    (before,), (between,) = (plan.metrics["goals"] for plan in (judged, nominal))
+    assert not between["robust"] and between["value"] > before["value"] + 0.1
+    for again in (
+        letplan.recompute(nominal, range_percent=3.5),
+        letplan.evaluate(case, nominal, range_percent=3.5),
+    ):
+        (row,) = again.metrics["goals"]
+        assert row["robust"] and row["value"] == pytest.approx(before["value"], rel=1e-4)
+    held = letplan.optimize(case, start=nominal, hold="1%", iterations=1)
+    assert held.metrics["robust"]["scenarios"] == 28
+
+
+def test_recompute_keeps_the_weights_of_a_results_scenarios(twins):
+    robust = {"mode": "expected", "range_percent": 10, "weights": {"range+": 1}}
+    spec = SPEC | {"robust": robust, "objectives": [SPEC["objectives"][0] | {"robust": True}]}
+    judged = letplan.evaluate(twins / "light.h5", twins / "plan", spec)
+    again = letplan.recompute(judged, range_percent=10)
+    assert again.metrics["F_d"] == pytest.approx(judged.metrics["F_d"], rel=1e-4)

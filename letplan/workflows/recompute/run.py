@@ -21,7 +21,7 @@ from letplan.objective.memory import errors_bytes
 from letplan.system.memory import require_memory
 from letplan.system.threads import start_workers
 from letplan.workflows.common import CaseSource, Notices, PlanSource, SpecSource, heading, reserved
-from letplan.workflows.errors import error_overrides, keeping_traces
+from letplan.workflows.errors import error_overrides, keeping_traces, without_errors
 from letplan.workflows.given_table import given_hu_table
 from letplan.workflows.recompute import scoring
 from letplan.workflows.recompute.engines import ENGINES, engine_name
@@ -68,7 +68,7 @@ def recompute(
         treatment = _open(source, case, plan, machine, table, grid_mm, notices)
         own, stored = treatment.case, treatment.stored
         if config is None and stored is not None and not is_unprescribed(stored.spec):
-            config = scoring.without_errors(stored.spec)
+            config = without_errors(stored.spec)
         if config is not None:
             overrides = [*overrides, *asked]
             errors = scoring.check_spec(config, overrides, treatment).errors

@@ -1,6 +1,6 @@
 """From the beams' doses to a plan's maps and metrics."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -20,7 +20,7 @@ from letplan.model.errors import InputError
 from letplan.model.monitor import Monitor
 from letplan.model.plan_sum import SummedPlan, sum_text, summed_plans
 from letplan.model.resolved_spec import Goal, ResolvedSpec, Term
-from letplan.model.scenarios import Errors
+from letplan.model.scenarios import NO_ERRORS, Errors
 from letplan.objective.quantities import QUANTITIES
 from letplan.spec.outcomes.base import OutcomeSpec
 from letplan.spec.places import fold
@@ -56,14 +56,6 @@ class FractionDose:
             if reaching.keys().isdisjoint(beams):
                 raise InputError(f"No spot of {label} reaches the patient. Check that it belongs to this CT.")
         return cls(reaching, total)
-
-
-def without_errors(stored: Mapping[str, Any]) -> dict[str, Any]:
-    """A result's spec, whose errors nobody has asked to be computed again."""
-    robust = {key: value for key, value in stored.get("robust", {}).items() if key == "mode"}
-    return {key: value for key, value in stored.items() if key != "robust"} | (
-        {"robust": robust} if robust else {}
-    )
 
 
 def check_spec(config: SpecSource, overrides: Sequence[str], treatment: Treatment) -> ResolvedSpec:
@@ -143,13 +135,13 @@ def _recomputable(spec: Spec, monitor: Monitor) -> Spec:
     """The spec without what needs stored scenarios or each spot's own dose."""
     if spec.robust is not None and not spec.robust.errors:
         monitor.notice(
-            "Only the nominal scenario is recomputed: robust terms and goals are scored in it alone. "
-            f"{argument('setup_mm')} and {argument('range_percent')} add errors."
+            f"Only the nominal scenario is recomputed. {argument('setup_mm')} and "
+            f"{argument('range_percent')} add errors."
         )
-        lists = {
-            key: [own.model_copy(update={"robust": False}) for own in getattr(spec, key)] for key in _LISTS
-        }
-        spec = spec.model_copy(update={"robust": None, **lists})
+        # Robust terms and goals stay marked, or the result's spec would pass them under errors later.
+        nominal = spec.robust.model_copy(update=NO_ERRORS.to_mapping())
+        marked = any(item.robust for _, item in spec.items())
+        spec = spec.model_copy(update={"robust": nominal if marked else None})
     lacking = {name for _, name in spec.quantities() if set(QUANTITIES[name].channels) - {*_CHANNELS}}
     for name in sorted(lacking):
         monitor.notice(f"{name} needs a case's matrices, so the terms and goals on it are left out.")

@@ -24,12 +24,12 @@ from letplan.system.ownership import REPLAN, REPORT_FILE
 from letplan.workflows.assemble import check_spacings
 from letplan.workflows.build import build
 from letplan.workflows.common import Notices, SpecSource
+from letplan.workflows.errors import without_errors
 from letplan.workflows.evaluate import evaluate
 from letplan.workflows.export import export
 from letplan.workflows.optimize import optimize
 from letplan.workflows.recompute import recompute
 from letplan.workflows.recompute.engines import ENGINES
-from letplan.workflows.recompute.scoring import without_errors
 from letplan.workflows.replan.spec import PartialSpec
 
 _LEAST_KEPT = 2 / 3  # of the irradiated volume
