@@ -77,6 +77,8 @@ class Regions:
         """The structure of that name. `keys` says where the spec uses it."""
         region = self._exact(name, keys) or self._made.get(fold(name)) or self._stand_in(name, keys)
         if region is not None:
+            if keys:
+                self._tell_of_namesake(name, region)
             return region
         reason = f"{self._case.label} has no structure '{name}'"
         recipes = self._spec.structures.items()
@@ -114,6 +116,22 @@ class Regions:
                 except MissingStructure as missing:
                     self.notices.append(f"{self._places.of(key, name)} is left out: {missing.reason}.")
         return found | {region.name: region for region in self._made.values()}
+
+    def _tell_of_namesake(self, name: str, region: Region) -> None:
+        """Packaged specs use these names, and know nothing of a clinic's contours."""
+        meanings = {
+            fold(TARGETS): ("the prescription's targets", lambda: self.in_targets),
+            fold(OUTSIDE_TARGETS): ("the body outside the prescription's targets", self.outside_targets),
+        }
+        if not self.targets or fold(name) not in meanings or fold(name) not in self._own:
+            return
+        meaning, mask = meanings[fold(name)]
+        text = (
+            f"Warning: '{region.name}' is a structure of {self._case.label}, and is used as it is drawn. It "
+            f"is not {meaning}: if that is meant, derive it under another name."
+        )
+        if text not in self.notices and not np.array_equal(region.mask, mask()):
+            self.notices.append(text)
 
     def _exact(self, name: str, keys: Keys) -> Region | None:
         folded = fold(name)

@@ -144,3 +144,9 @@ def test_a_case_with_no_let_is_held_while_a_dose_term_is_lowered():
     held = optimize(case, start=first, hold="3%")
     before, after = (plan.metrics["structures"]["Cord"]["mean_dose"] for plan in (first, held))
     assert after < 0.99 * before and all(row["met"] for row in held.metrics["goals"])
+
+
+@pytest.mark.parametrize(("drawn", "warned"), [("Cord", True), ("CTV", False)])
+def test_a_contour_that_hides_the_prescriptions_targets_is_told_of(plans, drawn, warned):
+    case = replace(CASE, structures=CASE.structures | {"Targets": CASE.structures[drawn]})
+    assert said(evaluate(case, plans[0], "lower-let.yaml"), "is used as it is drawn") == warned
