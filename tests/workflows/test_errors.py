@@ -127,9 +127,10 @@ def test_a_plan_with_no_spec_is_shown_under_errors_too():
     write_structures(Path("export/a/b/RS"), [("Tumour", "CTV", TUMOUR[2])])
     done = run("recompute", "export", "--grid-mm=5", "--range-percent=3", "-o", "seen")
     lowest = letplan.read_plan("seen").metrics["robust"]["voxelwise_min"]["structures"]["Tumour"]
-    assert f"Tumour D98, voxel-wise min Gy {lowest['D98']:.2f}" in lines_of(done.stdout)
+    dose, share = f"{lowest['D98']:.2f}", f"{lowest['D98'] / 60:.1%}"  # of the plan's own prescription
+    assert f"Tumour D98, voxel-wise min Gy {dose} ({share})" in lines_of(done.stdout)
     page = Page(Path("seen/report.html").read_bytes())
-    assert page.row("key", "Tumour D98, voxel-wise min") == ["Gy", f"{lowest['D98']:.2f}"]
+    assert page.row("key", "Tumour D98, voxel-wise min") == ["Gy", f"{dose} {share}"]
 
 
 def test_a_study_has_each_plans_figures_under_errors():
