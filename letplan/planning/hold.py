@@ -116,7 +116,7 @@ def hold_plan(
     return Hold(spec, lighter + spec.let_objectives, earlier, facts, notices)
 
 
-def held_verdict(hold: Hold, metrics: Mapping[str, Any]) -> tuple[bool, list[str]]:
+def held_verdict(hold: Hold, metrics: Mapping[str, Any], cut_short: bool) -> tuple[bool, list[str]]:
     """Whether the old plan is given back in place of the one with these metrics, and what to say of it."""
     spec, earlier = hold.spec, hold.earlier.metrics
     rows = zip(spec.goals, metrics["goals"], strict=True)
@@ -133,9 +133,10 @@ def held_verdict(hold: Hold, metrics: Mapping[str, Any]) -> tuple[bool, list[str
         )
     if not faults:
         why = f"misses {'; '.join(missed)}" if missed else "has no lower LET terms"
+        fix = "The run ended too soon" if cut_short else f"A larger {argument('hold')} or more spots may help"
         return True, [
-            f"Warning: nothing better was found that keeps the held limits, so this is the old plan, "
-            f"unchanged. The best new one {why}. A larger {argument('hold')} or further spots may help."
+            "Warning: nothing better was found that keeps the held limits, so this is the old plan, "
+            f"unchanged. The best new one {why}. {fix}."
         ]
     cost = f"these held limits: {'; '.join(missed)}" if missed else "the whole gain in the LET terms"
     return False, [

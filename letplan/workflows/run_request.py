@@ -91,7 +91,7 @@ def run_request(
                 break
             solution = working_set.solve_again(optimized, run)
         if hold and given:
-            kept_old, verdict = held_verdict(hold, scores)
+            kept_old, verdict = held_verdict(hold, scores, run.over)
             notices.add(*verdict)
             if kept_old:
                 weights, optimized, factor, obstacles = given.weights[None], given.weights, 1.0, {}

@@ -117,6 +117,11 @@ def test_the_old_plan_comes_back_if_nothing_better_keeps_the_limits(plans):
     )
 
 
+def test_a_hold_that_is_cut_short_gives_the_old_plan_back_and_says_why(plans):
+    plan = optimize(CASE, start=plans[0], hold="0.5%", iterations=2)
+    assert plan.metrics["hold"]["kept_old"] and said(plan, "The run ended too soon")
+
+
 def test_the_rules_for_a_delivered_plan_come_before_the_held_limits(plans):
     plan = optimize(CASE, start=plans[0], hold="0.1%", overrides=["min_spot_protons=6e7"])
     assert plan.weights[plan.weights > 0].min() >= 60 and not plan.metrics["hold"]["kept_old"]
