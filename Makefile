@@ -14,7 +14,8 @@ ARGS ?=
 PYTEST := pytest -n 2 --dist worksteal
 # From DICOM to a plan, its report, its exports and back; stored files; the kernels; a batch on Dask.
 MAIN_JOB := tests/workflows/test_recompute.py tests/formats/native/test_49243ec.py tests/kernels \
-	tests/cli/test_main.py tests/workflows/batch/test_cluster.py
+	tests/cli/test_main.py tests/workflows/batch/test_cluster.py tests/workflows/test_replan.py \
+	tests/spec/test_outcome_library.py
 
 .PHONY: install demo test test-engines test-all test-lowest lock bench bench-robust reproduce
 .PRECIOUS: .venv-%/pyvenv.cfg .venv-3.%/test.ready

@@ -35,7 +35,7 @@ class OverScenarios:
 
     def __init__(self, spec: ResolvedSpec, nominal: Mapping[str, Floats]) -> None:
         self._spec = spec
-        self._steps = {name: float(round_levels(values.max())[1]) for name, values in nominal.items()}
+        self._steps = {name: float(round_levels(float(values.max()))[1]) for name, values in nominal.items()}
         self._lowest = {name: nominal[name] for name in nominal if name in spread_quantities(spec)}
         self._highest = dict(self._lowest)
         self._spans = {key: (own, own) for key, own in self.histograms(nominal).items()}
