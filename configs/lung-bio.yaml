@@ -1,4 +1,4 @@
-# Lung, the recommended way: the target's goals are constraints, and within them fast-let
+# Lung, nominal and so not robust: the target's goals are constraints, and within them fast-let
 # minimises the biological dose around it.
 # A starting point for research, not a clinical protocol. Copy it and edit; docs/spec.md has every key.
 version: 1
