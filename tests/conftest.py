@@ -1,8 +1,12 @@
+import json
 import os
 from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
+
+from letplan.system.process import Ending
+from letplan.workflows.batch import job as batch_job
 
 # The same examples in every run, and no clock: a test fails only because the code has changed.
 settings.register_profile(
@@ -18,3 +22,16 @@ def shared():
     if not (folder / "reference").is_dir():
         pytest.skip(f"no test data in {folder}: set LETPLAN_TEST_DATA")
     return folder
+
+
+@pytest.fixture
+def ran(monkeypatch):
+    """Runs jobs in this process, which is quicker, and lists their names."""
+    names = []
+
+    def here(module, order, stopped):
+        names.append(order["job"]["name"])
+        return Ending(0, batch_job.carry_out(json.loads(json.dumps(order))), "")
+
+    monkeypatch.setattr(batch_job, "run_module", here)
+    return names

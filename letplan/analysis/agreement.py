@@ -8,6 +8,7 @@ import numpy as np
 from letplan.analysis.gamma import CUTOFF_PERCENT, DoseOnGrid, above_cutoff, gamma_index
 from letplan.model.arguments import argument
 from letplan.model.arrays import Floats, Mask
+from letplan.model.resolved_spec import CLINICAL_RBE
 from letplan.patient.resample import linear
 from letplan.system.threads import SERIAL, Workers
 
@@ -17,7 +18,6 @@ _POOR_SCALE = 0.05  # the accuracy that ICRU Report 24 asks of a dose
 _SCALE_TOLERANCE = 0.03  # a difference in scale that fails the first criterion on its own
 # Of the reference's voxels. Some systems give dose in the air before the skin: a tenth of a shallow field.
 _MOST_OUTSIDE = 0.25
-CLINICAL_RBE = 1.1
 
 
 @dataclass(frozen=True, eq=False)

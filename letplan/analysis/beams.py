@@ -44,10 +44,6 @@ class BeamChannels:
             return cls(voxels, {})
         rows = np.vstack([weights * (case.spots.beam == beam) for beam in beams])
         found = exact_channels(case, influence, spec, rows, workers, voxels)
-        if influence.filled is not None:
-            found = {
-                name: np.where(influence.filled.ravel()[voxels], own, np.nan) for name, own in found.items()
-            }
         parts = {name: np.split(own, len(beams)) for name, own in found.items()}
         return cls(
             voxels, {beam: {name: own[i] for name, own in parts.items()} for i, beam in enumerate(beams)}

@@ -59,9 +59,7 @@ def _paired(gantry: list[list[float]], couch: list[list[float]]) -> dict[str, li
     metavar="NAME",
     help="A structure to cover; repeat it for several. By default, the file's targets.",
 )
-@click.option(
-    "--machine", type=options.PATH, metavar="FILE", help="The beam data. By default, a generic machine."
-)
+@options.machine("The beam data. By default, a generic machine.")
 @options.hu_table("By default, a generic one.")
 @options.hu_kind
 @click.option(

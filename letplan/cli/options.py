@@ -40,6 +40,11 @@ def method(help: str) -> Decorator:
     )
 
 
+def machine(help: str) -> Decorator:
+    """--machine, as `machine: Path | None`."""
+    return click.option("--machine", type=PATH, metavar="FILE", help=help)
+
+
 def hu_table(help: str) -> Decorator:
     """--hu-table, as `hu_table: Path | None`."""
     return click.option(
@@ -84,6 +89,11 @@ def errors(setup_help: str, range_help: str, default: float | None = None) -> De
 judged_errors = errors(
     "Judge under setup errors of this size, in 14 directions: one number, or x,y,z. By default the spec's.",
     "Judge under range errors of plus and minus P%. With --setup-mm that makes 28 scenarios.",
+)
+
+# n_protons: float | None
+n_protons = click.option(
+    "--protons", "n_protons", type=float, metavar="N", help="How many MCsquare follows. By default 2e6."
 )
 
 # force: bool

@@ -18,12 +18,7 @@ from letplan.cli import options
     metavar="RTPLAN",
     help="The RT Ion Plan, if there are several. Repeat it for a sum, such as of a plan and its boost.",
 )
-@click.option(
-    "--machine",
-    type=options.PATH,
-    metavar="FILE",
-    help="The machine's beam data, or a YAML file that names it. By default a result's own.",
-)
+@options.machine("The machine's beam data, or a YAML file that names it. By default a result's own.")
 @options.hu_table("By default a result's own.")
 @options.hu_kind
 @click.option(
@@ -32,9 +27,7 @@ from letplan.cli import options
 @click.option(
     "--engine", default="pencil", metavar="NAME", help="pencil (the default), or mcsquare: Monte Carlo."
 )
-@click.option(
-    "--protons", "n_protons", type=float, metavar="N", help="How many MCsquare follows. By default 2e6."
-)
+@options.n_protons
 @options.config(help="A spec to score by. By default a result's own; a DICOM plan needs none.")
 @options.overrides
 @options.judged_errors

@@ -26,12 +26,7 @@ from letplan.cli import options
 @click.option(
     "--spare", multiple=True, metavar="NAME", help="An organ to lower LET x dose in. May be repeated."
 )
-@click.option(
-    "--machine",
-    type=options.PATH,
-    metavar="FILE",
-    help="The machine's beam data, or a YAML file that names it.",
-)
+@options.machine("The machine's beam data, or a YAML file that names it.")
 @options.hu_table("By default letplan's own.")
 @options.hu_kind
 @click.option("--grid-mm", default=3.0, show_default=True, metavar="MM", help="The edge of a voxel.")
@@ -54,9 +49,7 @@ from letplan.cli import options
 )
 @options.config(help="A spec, or a part of one. What it lacks is filled in.")
 @click.option("--monte-carlo", is_flag=True, help="Check both plans in MCsquare.")
-@click.option(
-    "--protons", "n_protons", type=float, metavar="N", help="How many MCsquare follows. By default 2e6."
-)
+@options.n_protons
 @options.output("The folder for both plans and the report. By default results/EXPORT-replan.")
 @options.force
 @options.as_json

@@ -6,10 +6,10 @@ from letplan.dose import water
 from letplan.dose.depth_curves import STEP_MM, DepthCurves, computed_curves, tabulated_curves
 from letplan.dose.lateral import Layers
 from letplan.model.arrays import Floats
+from letplan.model.case import PROTONS_PER_UNIT
 from letplan.model.errors import InputError
 from letplan.model.machine import ENERGY_TOLERANCE_MEV, DepthTable, Machine, RangeShifter
 
-PROTONS_PER_UNIT = 1e6
 # Range shifters are of plastics such as PMMA and polycarbonate, which for the same loss of range are thinner
 # than water, and scatter less.
 SHIFTER_STOPPING_POWER = 1.16

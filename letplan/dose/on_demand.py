@@ -10,7 +10,7 @@ import numpy as np
 
 from letplan.dose.setup import Setup
 from letplan.model.arrays import Ints, Mask
-from letplan.model.case import Case, Spots
+from letplan.model.case import PROTONS_PER_UNIT, Case, Spots
 from letplan.model.errors import InputError
 from letplan.model.matrix import Columns, Influence
 from letplan.model.scenarios import NOMINAL, Errors, Scenario
@@ -20,7 +20,6 @@ if TYPE_CHECKING:
     from letplan.dose.pencil import Pencil
 
 _SPOT_CC = 200.0  # what a spot reaches: 90 cc in a head, 200 in a trunk
-_UNIT_PROTONS = 1e6
 
 
 class _Engine:
@@ -73,7 +72,7 @@ def lacking_parts(case: Case) -> list[str]:
         "stopping powers": case.stopping_powers,
         "spots": case.spots,
         "beams with source distances": whole,
-        "weights in millions of protons": case.protons_per_unit == _UNIT_PROTONS,
+        "weights in millions of protons": case.protons_per_unit == PROTONS_PER_UNIT,
     }
     return [name for name, part in parts.items() if not part]
 

@@ -10,23 +10,22 @@ import numpy as np
 
 from letplan.dose import deposit
 from letplan.dose.lateral import Layers
-from letplan.dose.layers import PROTONS_PER_UNIT, make_layers
+from letplan.dose.layers import make_layers
 from letplan.dose.rays import BeamFrame
 from letplan.dose.setup import Setup
 from letplan.dose.view import Trace, View, skin_mm, trace
 from letplan.model.arrays import Floats, Ints, Mask
-from letplan.model.case import Spots
+from letplan.model.case import PROTONS_PER_UNIT, Spots
 from letplan.model.machine import RangeShifter
 from letplan.model.matrix import Columns
 from letplan.model.monitor import Monitor
-from letplan.model.scenarios import MAX_RANGE_PERCENT, NOMINAL, Scenario, Shift
+from letplan.model.scenarios import KEPT_TRACE_BYTES, MAX_RANGE_PERCENT, NOMINAL, Scenario, Shift
 from letplan.system.threads import available_cores, in_order
 
 REACH_MM = 45.0  # from a spot's axis, where even a nozzle's wide second Gaussian is cut
 SPOT_CC = 180.0  # what a typical spot reaches, by which spots are dealt out to blocks
 _BLOCK_ENTRIES = 2**20  # a block is still in the processor's cache when it is written
 _MOST_THREADS = 12  # one thread writes or adds up the blocks, and more would only wait for it
-KEPT_TRACE_BYTES = 400e6  # enough for the 14 shifts of four beams on a 3 mm grid
 
 
 @dataclass(frozen=True, eq=False)

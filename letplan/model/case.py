@@ -16,6 +16,7 @@ from letplan.model.matrix import Influence
 
 Role: TypeAlias = Literal["target", "oar", "body"]
 Position: TypeAlias = Literal["HFS", "HFP", "FFS", "FFP"]  # head or feet first, supine or prone
+PROTONS_PER_UNIT = 1e6  # of weight, in the cases that letplan computes
 _SAME_ENERGY_MEV = 1e-4  # above the rounding of single precision
 
 
@@ -110,7 +111,7 @@ class Case:
     grid: Grid
     influence: Influence  # the nominal scenario
     structures: Mapping[str, Structure]
-    protons_per_unit: float = 1e6
+    protons_per_unit: float = PROTONS_PER_UNIT
     ct_hu: NDArray[Any] | None = None
     spots: Spots | None = None
     beams: Beams | None = None

@@ -11,6 +11,7 @@ from letplan.model.scenarios import NO_ERRORS, Errors
 
 # Names that every spec may use, unless the case or the spec has its own.
 BODY, TARGETS, OUTSIDE_TARGETS = "Body", "Targets", "OutsideTargets"
+CLINICAL_RBE = 1.1  # ICRU Report 78
 NORMALIZATION = "the normalisation"
 RobustMode: TypeAlias = Literal["expected", "worst", "voxelwise"]
 

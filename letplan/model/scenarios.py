@@ -11,6 +11,7 @@ from letplan.model.errors import InputError
 
 MAX_SETUP_MM = 20.0
 MAX_RANGE_PERCENT = 20.0
+KEPT_TRACE_BYTES = 400e6  # of ray traces: enough for the 14 shifts of four beams on a 3 mm grid
 PLACED_FOR = "spots_placed_for"  # in a case's provenance: the errors, if any
 SetupMm: TypeAlias = float | Sequence[float]  # one for all axes, or x, y and z
 

@@ -4,6 +4,7 @@ from letplan.kernels.tiling import PANEL_BYTES
 from letplan.model.case import Case
 from letplan.model.matrix import Influence
 from letplan.model.resolved_spec import Goal, ResolvedSpec, Term, inputs_of
+from letplan.model.scenarios import KEPT_TRACE_BYTES
 from letplan.objective.exact import MOST_SIDE_BY_SIDE
 from letplan.objective.quantities import QUANTITIES
 from letplan.system.threads import available_cores
@@ -12,7 +13,6 @@ _PROGRAM_BYTES = 350e6  # Python, the libraries, compiled kernels and read buffe
 _VOXEL_BYTES = 200  # tilings, structures, and maps in float64
 _SPOT_BYTES = 1000  # the solvers' vectors, and QN's history
 _SCENARIO_VOXEL_BYTES = 250  # its channels and maps, its beams' depths, and the maps that wait to be taken
-_TRACE_BYTES = 400e6
 LEAST_WORKING_SET = 3400  # spots: all the errors of no more take a few seconds
 _WORKING_SHARE = 0.2  # of the spots, as is usual
 _NEAR_TARGET = 2.2  # times the targets' volume gets most of their dose
@@ -30,7 +30,7 @@ def scoring_bytes(case: Case, spec: ResolvedSpec | None = None) -> int:
 def errors_bytes(case: Case) -> int:
     """What judging under computed errors adds: the scenarios that run side by side, and the kept traces."""
     side_by_side = min(available_cores(), MOST_SIDE_BY_SIDE)
-    return int(_TRACE_BYTES + side_by_side * _SCENARIO_VOXEL_BYTES * case.grid.n_voxels)
+    return int(KEPT_TRACE_BYTES + side_by_side * _SCENARIO_VOXEL_BYTES * case.grid.n_voxels)
 
 
 def run_bytes(

@@ -7,7 +7,7 @@ from typing import cast
 
 import numpy as np
 
-from letplan.model.arrays import Floats, Ints
+from letplan.model.arrays import Floats, Ints, Mask
 from letplan.model.resolved_spec import Goal, ResolvedSpec, Term, inputs_of
 from letplan.objective.envelope import Envelope
 from letplan.objective.goals import Verdict, excess, level_goal, limited_voxels
@@ -50,6 +50,10 @@ class Problem:
     def with_spec(self, spec: ResolvedSpec) -> "Problem":
         """With other goals or limits on a spot. The operator must have the goals' voxels."""
         return Problem(spec, self.terms, self.operator, self.n_scenarios)
+
+    def allowing(self, allowed: Mask) -> "Problem":
+        """With the other spots turned off. Unlike `on_spots`, it keeps a weight for each."""
+        return self.with_spec(replace(self.spec, max_weight=np.where(allowed, self.max_weights, 0.0)))
 
     def on_spots(self, spots: Ints) -> "Problem":
         """With no other spots. Its matrices are not copied."""

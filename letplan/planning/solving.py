@@ -1,11 +1,8 @@
 """Runs a method as often as a spec needs: for the choice of layers and beams, and for goals that conflict."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from importlib import import_module
 from typing import NamedTuple
-
-import numpy as np
 
 from letplan.model.arrays import Floats
 from letplan.model.case import Spots
@@ -50,7 +47,7 @@ def solve_under_all_goals(
     spec, solve = problem.spec, solver_of(problem.spec.solver.method)
     if spots is not None and (choice := choose_spots(problem, spots, start, run)):
         allowed, start = choice
-        problem = problem.with_spec(replace(spec, max_weight=np.where(allowed, spec.max_weight, 0.0)))
+        problem = problem.allowing(allowed)
         run.warm = True
     if not constraining_goals(spec):
         return problem, solve(problem, start, run)

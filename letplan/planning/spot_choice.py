@@ -1,7 +1,6 @@
 """Which spots a plan may use under `delivery.max_beams` and `delivery.max_layers`."""
 
 import time
-from dataclasses import replace
 
 import numpy as np
 
@@ -29,7 +28,7 @@ def choose_spots(problem: Problem, spots: Spots, start: Floats, run: Run) -> tup
     if spec.max_beams and (count := len(np.unique(spots.beam))) > spec.max_beams:
         run.monitor.stage(f"Choosing {spec.max_beams} of {count} beams")
         allowed, weights = keep_beams(problem, spots.beam, spec.max_beams, weights, search_run(run))
-        problem = problem.with_spec(replace(spec, max_weight=np.where(allowed, problem.max_weights, 0.0)))
+        problem = problem.allowing(allowed)
     if spec.max_layers and (count := len(np.unique(spots.layer[allowed]))) > spec.max_layers:
         run.monitor.stage(f"Choosing {spec.max_layers} of {count} energy layers")
         kept, weights = keep_groups(

@@ -21,9 +21,8 @@ Item = TypeVar("Item", Term, Goal)
 # reach reaches the second.
 _NEAR, _NEAR_BESIDE = 0.75, 0.9
 _NEAR_AGAIN = (0.85, 0.6, 0.3)  # of the voxel-wise maximum, each time that others turn out to break it
-_OF_THE_RISK = (
-    0.999  # the share of an outcome's slope that lies within the errors' reach of its watched voxels
-)
+# The share of an outcome's slope that lies within the errors' reach of its watched voxels.
+_OF_THE_RISK = 0.999
 _JUST_OVER = 1.05  # times an outcome's limit: the voxels that are not watched explain no more
 _DEPTH_MM = 50.0  # of water: a range error moves the dose by its share of about this, seen from the side
 

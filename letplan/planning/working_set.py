@@ -82,7 +82,7 @@ class WorkingSet:
             problem, given = self._under_few_errors(run), (start > 0) & run.warm
             assert self._case.spots is not None
             if choice := choose_spots(problem, self._case.spots, start, run):  # where every spot can compete
-                problem = _allowing(problem, choice[0])
+                problem = problem.allowing(choice[0])
             first = choice[1] if choice else start if run.warm else thinned(start)
             self._rough = rough = _rough_plan(problem, first, given, run)
             del problem
@@ -115,9 +115,8 @@ class WorkingSet:
         """
         self._rough, sets = None, [rough.ranked[: rough.n_chosen * (2 if narrowly else 1)]]
         if earlier := sorted({goal.priority for goal in self._spec.enforced_goals})[:-1]:
-            problem = _allowing(
-                self._under_few_errors(run), np.isin(np.arange(self._case.n_spots), rough.ranked)
-            )
+            ranked = np.isin(np.arange(self._case.n_spots), rough.ranked)
+            problem = self._under_few_errors(run).allowing(ranked)
         for priority in earlier:
             goals = tuple(goal for goal in problem.spec.goals if goal.priority <= priority)
             own = _rough_plan(
@@ -182,10 +181,6 @@ class WorkingSet:
         self._terms = [watch(term) for term in self._terms]
         goals = tuple(watch(goal) if goal in self._spec.enforced_goals else goal for goal in self._spec.goals)
         self._spec = replace(self._spec, goals=goals)
-
-
-def _allowing(problem: Problem, allowed: Mask) -> Problem:
-    return problem.with_spec(replace(problem.spec, max_weight=np.where(allowed, problem.max_weights, 0.0)))
 
 
 def _rough_plan(problem: Problem, start: Floats, given: Mask | bool, run: Run) -> _Rough:

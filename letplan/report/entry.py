@@ -15,7 +15,7 @@ from letplan.model.arrays import Floats, Ints, Mask
 from letplan.model.case import Case
 from letplan.model.plan import Plan
 from letplan.model.resolved_spec import ResolvedSpec
-from letplan.model.scenarios import Errors
+from letplan.model.scenarios import NO_ERRORS, Errors
 from letplan.report.displays import MAPS, typeset
 from letplan.report.style import CT_WINDOW_HU, Line
 from letplan.solvers.methods import METHODS, Method
@@ -111,7 +111,7 @@ def entry_of(label: str, line: Line, plan: Plan, case: Case) -> Entry:
             case,
             plan.spec["prescription"]["fractions"],
             float(plan.maps["dose"].max()),
-            Errors.of(**plan.spec.get("robust", {"setup_mm": 0, "range_percent": 0})),
+            Errors.of(**plan.spec.get("robust", NO_ERRORS.to_mapping())),
         )
     else:
         spec = resolve(load_spec(plan.spec), case)

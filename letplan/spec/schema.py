@@ -26,6 +26,7 @@ from letplan.spec.validation import (
     choice,
     count,
     number,
+    per_axis,
     validate,
 )
 
@@ -98,17 +99,12 @@ def _error_size(given: object, unit: str, most: float) -> float:
     return size
 
 
-def _setup_sizes(given: object) -> float | list[float]:
-    if not isinstance(given, list):
-        return _error_size(given, "mm", MAX_SETUP_MM)
-    if len(given) != 3:
-        raise ValueError("give one number, or three for x, y and z, as in [3, 3, 5].")
-    return [_error_size(size, "mm", MAX_SETUP_MM) for size in given]
+_SetupMm = Annotated[float | list[float], per_axis(lambda given: _error_size(given, "mm", MAX_SETUP_MM))]
 
 
 class Robust(Section):
     mode: Annotated[RobustMode, choice("mode", get_args(RobustMode))] | None = None
-    setup_mm: Annotated[float | list[float], BeforeValidator(_setup_sizes)] | None = None
+    setup_mm: _SetupMm | None = None
     range_percent: (
         Annotated[float, BeforeValidator(lambda given: _error_size(given, PERCENT, MAX_RANGE_PERCENT))] | None
     ) = None

@@ -1,6 +1,6 @@
 """Building blocks for checking a typed document with pydantic, where every value may come as text."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Annotated, Any, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
@@ -46,6 +46,19 @@ def count(most: int) -> BeforeValidator:
         return int(value)
 
     return BeforeValidator(read)
+
+
+def per_axis(read: Callable[[object], float]) -> BeforeValidator:
+    """One number for all axes, or a list of three."""
+
+    def sizes(given: object) -> float | list[float]:
+        if not isinstance(given, list):
+            return read(given)
+        if len(given) != 3:
+            raise ValueError("give one number, or three for x, y and z, as in [3, 3, 5].")
+        return [read(size) for size in given]
+
+    return BeforeValidator(sizes)
 
 
 def choice(what: str, options: Iterable[str]) -> BeforeValidator:

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from letplan.analysis.agreement import CLINICAL_RBE
 from letplan.formats.dicom.dose_references import kept_dose_references, kept_target_types, target_doses_gy
 from letplan.model.arrays import Floats, Mask
 from letplan.model.case import Case
+from letplan.model.resolved_spec import CLINICAL_RBE
 from letplan.spec.names import spellings_of
 
 # A target's median dose, as a share of its prescription.

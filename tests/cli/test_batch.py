@@ -1,5 +1,4 @@
 import csv
-import json
 import os
 import signal
 import socket
@@ -16,7 +15,6 @@ import pytest
 from letplan.formats.native.result import read_plan
 from letplan.model.monitor import Monitor
 from letplan.system.locks import locked
-from letplan.system.process import Ending
 from letplan.workflows.batch import job as batch_job
 from tests.stored import contents, run, start, write_inputs
 
@@ -34,19 +32,6 @@ def inputs(tmp_path, monkeypatch):
     write_inputs(tmp_path / "in")
     Path(tmp_path, "in/jobs.yaml").write_text(JOBS)
     monkeypatch.chdir(tmp_path)
-
-
-@pytest.fixture
-def ran(monkeypatch):
-    """Runs jobs in this process, which is quicker, and lists their names."""
-    names = []
-
-    def here(module, order, stopped):
-        names.append(order["job"]["name"])
-        return Ending(0, batch_job.carry_out(json.loads(json.dumps(order))), "")
-
-    monkeypatch.setattr(batch_job, "run_module", here)
-    return names
 
 
 def table():

@@ -14,8 +14,6 @@ import letplan
 from letplan.formats.native.batch_table import _job_row
 from letplan.report import map_rows
 from letplan.report.content import report_of
-from letplan.system.process import Ending
-from letplan.workflows.batch import job as batch_job
 from letplan.workflows.replan.run import _lost_volume
 from letplan.workflows.replan.spec import PartialSpec
 from tests.formats.dicom.scanner import Z_MM, Heard, cylinder, write_patient
@@ -216,19 +214,12 @@ def test_an_interrupted_run_leaves_the_earlier_output_and_nothing_else(by_signal
     assert contents(".") == files
 
 
-def test_a_cohort_gives_one_table_of_before_and_after(monkeypatch):
-    started = []
-
-    def here(module, order, stopped):
-        started.append(order["job"]["name"])
-        return Ending(0, batch_job.carry_out(json.loads(json.dumps(order))), "")
-
-    monkeypatch.setattr(batch_job, "run_module", here)
+def test_a_cohort_gives_one_table_of_before_and_after(ran):
     Path("organs.yaml").write_text(json.dumps({"aliases": {"Cord": [ORGAN]}, "solver": {"iterations": 20}}))
     settings = "spare: Cord\nhold: 2%\ngrid_mm: 6\nspot_mm: 12\nsetup_mm: 0\nrange_percent: 0\n"
     Path("jobs.yaml").write_text(f"command: replan\nsources: [export]\nconfigs: [organs.yaml]\n{settings}")
     assert [run("batch", "jobs.yaml", "-o", "out").exit_code for _ in range(2)] == [0, 0]
-    assert started == ["export"]
+    assert ran == ["export"]
     (row,), organs = (
         list(csv.DictReader(Path(f"out/{n}.csv").read_text("utf-8").splitlines()))
         for n in ("table", "cohort")

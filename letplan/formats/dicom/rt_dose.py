@@ -19,9 +19,9 @@ from letplan.model.errors import InputError
 from letplan.model.grid import Grid
 from letplan.model.limits import check_size
 from letplan.model.monitor import Monitor
+from letplan.model.resolved_spec import CLINICAL_RBE
 from letplan.patient.resample import linear
 
-_CLINICAL_RBE = 1.1  # ICRU Report 78
 _WORDS = ("DoseComment", "SeriesDescription", "ImageComments")
 _OF_SUM = ("MULTI_PLAN", "PLAN")
 _OF_PLAN = ("PLAN", "FRACTION", "FRACTION_SESSION")
@@ -164,7 +164,7 @@ def _described(header: Dataset, path: Path, plans: Sequence[IonPlan], names: Seq
         stated = re.search(
             r"constant RBE of (\d+\.?\d*)", text(header, "DoseComment")
         )  # as letplan writes it
-        rbe = (stated and float(stated[1])) or _CLINICAL_RBE
+        rbe = (stated and float(stated[1])) or CLINICAL_RBE
     whole = summed not in _OF_BEAM or (not beams and len(every) == 1)
     times = own[0].fractions if summed.endswith("_SESSION") else 1
     words = [text(header, keyword) for keyword in _WORDS]

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from letplan.formats.matrad.value import Value
 from letplan.formats.matrad.workspace import Workspace
 from letplan.model.arguments import argument
+from letplan.model.resolved_spec import CLINICAL_RBE
 
-_CLINICAL_RBE = 1.1
 # By matRad's short name, or by the class of a model that was saved as an object.
 _MODELS = {
     "": "none",
@@ -57,7 +57,7 @@ def read_biology(workspace: Workspace, pln: Value, has_let: bool) -> Biology:
     factor = (workspace.dij.get("RBE") if workspace.dij else None) or (stored.get("RBE") if stored else None)
     # In an object of the one class that older versions have for all models, the name cannot be read.
     if weighted and (model == "constant" or (model == "biologicalmodel" and factor and factor.size == 1)):
-        rbe = factor.number() if factor else _CLINICAL_RBE
+        rbe = factor.number() if factor else CLINICAL_RBE
         return Biology(rbe, notice=f"The objectives refer to the dose times an RBE of {rbe:g}, as in matRad.")
     if weighted and model in _VARIABLE and has_let:
         return Biology(

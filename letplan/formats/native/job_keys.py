@@ -10,7 +10,7 @@ from pydantic import BeforeValidator, Field
 from letplan.model.angles import parse_angles
 from letplan.solvers.methods import METHODS
 from letplan.spec.units import parse_amount
-from letplan.spec.validation import Flag, Name, Names, Section, choice, number
+from letplan.spec.validation import Flag, Name, Names, Section, choice, number, per_axis
 
 VERSION = 1
 # Each command's keys beside its input. Commands run in this order, so one may use what an earlier one wrote.
@@ -70,14 +70,8 @@ def _leaves(section: dict[str, Any]) -> Iterator[tuple[str, Any]]:
             yield key, value
 
 
-def _setup_sizes(given: object) -> float | list[float]:
-    if isinstance(given, list) and len(given) != 3:
-        raise ValueError("give one number, or three for x, y and z, as in [3, 3, 5].")
-    sizes = [
-        parse_amount(own, ("", "mm"), "a number in mm").value
-        for own in (given if isinstance(given, list) else [given])
-    ]
-    return sizes if isinstance(given, list) else sizes[0]
+def _size_mm(given: object) -> float:
+    return parse_amount(given, ("", "mm"), "a number in mm").value
 
 
 _Method = Annotated[str, choice("method", METHODS)]
@@ -107,7 +101,7 @@ class JobSettings(Section):
     target: Names | None = None
     spot_mm: _Mm | None = None
     range_shifter: _Mm | None = None
-    setup_mm: Annotated[float | list[float], BeforeValidator(_setup_sizes)] | None = None
+    setup_mm: Annotated[float | list[float], per_axis(_size_mm)] | None = None
     range_percent: Annotated[float, number("%")] | None = None
     combined: Flag | None = None
     all_rows: Flag | None = None

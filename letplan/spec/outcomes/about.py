@@ -5,10 +5,10 @@ from typing import Annotated
 
 from pydantic import BeforeValidator, Field
 
+from letplan.model.resolved_spec import CLINICAL_RBE
 from letplan.spec.units import GY
 from letplan.spec.validation import Name, Section, choice, number
 
-_CLINICAL_RBE = 1.1
 _SLACK = 0.01  # a dose that is taken from a plan is no round number
 
 
@@ -42,11 +42,11 @@ class About(Section):
         if "dose" in quantities and self.dose == "rbe-weighted" and rbe == 1:
             yield (
                 "is a model of RBE-weighted dose, and gets physical dose, so it understates the risk. "
-                f"Set prescription.rbe to {_CLINICAL_RBE:g}, with the prescription in Gy(RBE)."
+                f"Set prescription.rbe to {CLINICAL_RBE:g}, with the prescription in Gy(RBE)."
             )
         if "dose" in quantities and self.dose == "physical" and rbe != 1:
             yield f"is a model of physical dose, and gets {rbe:g} times that. Set prescription.rbe to 1."
-        weighted_gy = dose_gy * (_CLINICAL_RBE if rbe == 1 else 1)
+        weighted_gy = dose_gy * (CLINICAL_RBE if rbe == 1 else 1)
         spans = (
             (self.fraction_gy, weighted_gy / fractions, "a fraction"),
             (self.prescription_gy, weighted_gy, "in all"),
@@ -58,5 +58,5 @@ class About(Section):
         ]
         if outside:
             fitted, given = (" and ".join(parts) for parts in zip(*outside, strict=True))
-            weighting = f" (its physical dose times {_CLINICAL_RBE:g})" * (rbe == 1)
+            weighting = f" (its physical dose times {CLINICAL_RBE:g})" * (rbe == 1)
             yield f"is extrapolated: the model is for {fitted}, and the plan prescribes {given}{weighting}."

@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Sequence
-from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +19,15 @@ from letplan.model.scenarios import Errors, SetupMm
 from letplan.objective.memory import errors_bytes
 from letplan.system.memory import require_memory
 from letplan.system.threads import start_workers
-from letplan.workflows.common import CaseSource, Notices, PlanSource, SpecSource, heading, reserved
+from letplan.workflows.common import (
+    CaseSource,
+    Notices,
+    PlanSource,
+    SpecSource,
+    heading,
+    one_or_more,
+    reserved,
+)
 from letplan.workflows.errors import error_overrides, keeping_traces, without_errors
 from letplan.workflows.given_table import given_hu_table
 from letplan.workflows.recompute import scoring
@@ -155,7 +162,7 @@ def _open(
     if grid_mm is not None and not 0.2 <= grid_mm <= 20:
         raise InputError(f"{argument('grid_mm', grid_mm)}: give the edge of a voxel, from 0.2 to 20 mm.")
     machine = None if machine_file is None else read_machine(machine_file, monitor)
-    plans = [Path(each) for each in ([plan] if isinstance(plan, str | PathLike) else plan or ())]
+    plans = [Path(each) for each in one_or_more(plan)]
     source = source if isinstance(source, Plan) else Path(source)
     if isinstance(source, Plan) or is_plan(source):
         if plans:

@@ -4,7 +4,6 @@ import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +22,7 @@ from letplan.system.atomic import atomic_folder
 from letplan.system.ownership import REPLAN, REPORT_FILE
 from letplan.workflows.assemble import check_spacings
 from letplan.workflows.build import build
-from letplan.workflows.common import Notices, SpecSource
+from letplan.workflows.common import Notices, SpecSource, one_or_more
 from letplan.workflows.errors import without_errors
 from letplan.workflows.evaluate import evaluate
 from letplan.workflows.export import export
@@ -68,7 +67,7 @@ def replan(
     monitor, source = monitor or Monitor(), Path(source)
     _check_arguments(source, output, hold, monte_carlo, n_protons)
     check_spacings(spot_mm, grid_mm)
-    given = PartialSpec(config, _listed(target), setup_mm, range_percent)
+    given = PartialSpec(config, one_or_more(target), setup_mm, range_percent)
     files: dict[str, Any] = {"machine": machine, "hu_table": hu_table, "hu_kind": hu_kind, "grid_mm": grid_mm}
     files |= {"plan": _one_plan(source, plan), "threads": threads}
     steps = _Steps(monitor, 4 + 2 * monte_carlo + (output is not None))
@@ -76,7 +75,7 @@ def replan(
         shared = Notices(steps.start("Recomputing the old plan"))
         old = recompute(source, monitor=shared, **files)
         assert old.case is not None
-        spec, treated = given.filled_in(old, _listed(spare), str(source), shared)
+        spec, treated = given.filled_in(old, one_or_more(spare), str(source), shared)
         DicomExport(old, old.case)  # what it refuses of this plan, it would of the new one
 
         steps.start("Adding spots")
@@ -133,10 +132,6 @@ class _Steps(Monitor):
         return self._monitor.should_stop()
 
 
-def _listed(given: Any) -> list[Any]:
-    return [given] if isinstance(given, str | PathLike) else list(given or ())
-
-
 def _check_arguments(
     source: Path, output: str | Path | None, hold: str, monte_carlo: bool, n_protons: float | None
 ) -> None:
@@ -162,7 +157,7 @@ def _check_arguments(
 
 
 def _one_plan(source: Path, plan: str | Path | Sequence[str | Path] | None) -> Path:
-    paths = [Path(each) for each in _listed(plan)] or [source]
+    paths = [Path(each) for each in one_or_more(plan)] or [source]
     if len(paths) > 1:
         raise InputError(
             f"A sum of plans cannot be exported. Give one {argument('plan')}, and replan each by itself."
