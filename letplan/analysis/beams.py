@@ -10,8 +10,8 @@ from letplan.analysis.maps import Channels
 from letplan.model.arrays import Floats, Ints
 from letplan.model.case import Case
 from letplan.model.matrix import Influence
-from letplan.model.resolved_spec import ResolvedSpec
-from letplan.objective.exact import exact_channels
+from letplan.model.resolved_spec import Goal, ResolvedSpec, Term
+from letplan.objective.exact import exact_channels, shown_quantities
 from letplan.objective.terms import dose_at_volume
 from letplan.system.threads import Workers
 
@@ -36,6 +36,7 @@ class BeamChannels:
         structures: Sequence[str],
         workers: Workers,
     ) -> "BeamChannels":
+        """Of the dose, and of the quantities that the spec has by beam."""
         if case.spots is None or not structures:
             return cls(np.empty(0, int), {})
         voxels = np.unique(np.concatenate([spec.structures[name] for name in structures]))
@@ -43,7 +44,10 @@ class BeamChannels:
         if not beams:
             return cls(voxels, {})
         rows = np.vstack([weights * (case.spots.beam == beam) for beam in beams])
-        found = exact_channels(case, influence, spec, rows, workers, voxels)
+        items: list[Term | Goal] = [*spec.all_terms, *spec.goals]
+        quantities = {"dose", *(item.quantity for item in items if item.beams)}
+        quantities &= set(shown_quantities(spec, influence.has_let))
+        found = exact_channels(case, influence, spec, rows, workers, voxels, quantities)
         parts = {name: np.split(own, len(beams)) for name, own in found.items()}
         return cls(
             voxels, {beam: {name: own[i] for name, own in parts.items()} for i, beam in enumerate(beams)}

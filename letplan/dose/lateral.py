@@ -17,9 +17,10 @@ from letplan.model.arrays import Floats, Ints
 CORE_TAIL = 0.01
 HALO_TAIL = 0.03
 HALO_REACH_MM = 25.0
-# A row of a profile: the cut's radius squared, and for each Gaussian its height and its exponents in x and y.
-CUT, CORE, HALO, SECOND, COLUMNS = 0, 1, 4, 7, 10
-PER_E_FOLD = 512  # the exponents count in these steps, in which exp(-q) is looked up to 0.1%
+CORE, HALO, SECOND = range(3)  # the Gaussians of a profile
+# A Gaussian's columns are its height, its exponents in x and y, and a radius squared: the core's is that of
+# the cut, and the halo's the widest so far.
+CUT = 3
 
 
 class Layers(NamedTuple):
@@ -44,25 +45,26 @@ def _gaussian(share: float, x_mm2: float, y_mm2: float, cut_mm2: float) -> tuple
     beyond = math.exp(np.float32(-cut_mm2 / (1.707 * x_mm2 + 0.293 * y_mm2)))
     beyond += math.exp(np.float32(-cut_mm2 / (0.293 * x_mm2 + 1.707 * y_mm2)))
     height = share / (math.pi * math.sqrt(x_mm2 * y_mm2) * (2 - beyond))
-    return height, PER_E_FOLD / (2 * x_mm2), PER_E_FOLD / (2 * y_mm2)
+    return height, -0.5 / x_mm2, -0.5 / y_mm2
 
 
 @helper
 def fill_profile(
-    layers: Layers, layer: int, path_mm: Floats, plane_mm: float, first: int, profile: Floats
+    layers: Layers, layer: int, path_mm: Floats, plane_mm: float, first: int, last: int, profile: Floats
 ) -> None:
-    """Fill `profile` (planes, COLUMNS) for one spot. Planes before `first` have no voxels: their cut is 0.
+    """Fill `profile` (Gaussians, planes, 4) for one spot, from plane `first` to `last`.
 
     `path_mm` is the depth in water along the spot's axis, in planes that are `plane_mm` apart.
     """
     widths, in_air, added = layers.widths[layer], layers.nozzle_mm2[layer], layers.added_mm2[layer]
     second, at_range = layers.second_share[layer], layers.range_depth[layer]
-    angle2 = cross = scatter_mm2 = 0.0
+    angle2 = cross = scatter_mm2 = widest_mm2 = 0.0
     air = depth = 0
-    for plane in range(len(profile)):
+    for plane in range(last + 1):
         if depth == at_range:  # protons beside the axis may go on: they keep the last width
-            for column in range(COLUMNS):
-                profile[plane, column] = profile[plane - 1, column]
+            for gaussian in range(3):
+                for column in range(4):
+                    profile[gaussian, plane, column] = profile[gaussian, plane - 1, column]
             continue
         water_mm = max(path_mm[plane] - path_mm[max(plane - 1, 0)], 0.0)
         depth = min(int(max(path_mm[plane] - water_mm / 2, 0.0) / layers.step_mm + 1.5), at_range)
@@ -73,7 +75,6 @@ def fill_profile(
         if not layers.held_at_skin or path_mm[plane] < path_mm[0] + 1.0:
             air = plane
         if plane < first and depth < at_range:
-            profile[plane, CUT] = 0
             continue
         more_x = scatter_mm2 + widths[depth, 1] + added[plane, 0]
         more_y = scatter_mm2 + widths[depth, 1] + added[plane, 1]
@@ -86,7 +87,8 @@ def fill_profile(
             cut = max(cut, (wide_x + wide_y) * math.log(second / HALO_TAIL))
         if halo_share > HALO_TAIL:
             cut = max(cut, min((halo_x + halo_y) * math.log(halo_share / HALO_TAIL), HALO_REACH_MM**2))
-        profile[plane, CUT] = cut = min(cut, layers.reach_mm**2)
+        profile[CORE, plane, CUT] = cut = min(cut, layers.reach_mm**2)
+        profile[HALO, plane, CUT] = widest_mm2 = max(widest_mm2, cut)
         gaussians = (
             (CORE, 1 - second, core_x, core_y),
             (HALO, 1.0, halo_x, halo_y),
@@ -94,4 +96,4 @@ def fill_profile(
         )
         for at, share, x_mm2, y_mm2 in gaussians:
             row = _gaussian(share, x_mm2, y_mm2, cut) if share > 0 else (0.0, 0.0, 0.0)
-            profile[plane, at], profile[plane, at + 1], profile[plane, at + 2] = row
+            profile[at, plane, 0], profile[at, plane, 1], profile[at, plane, 2] = row

@@ -1,37 +1,35 @@
 """A case's matrices, computed by the pencil beam when they are needed: nominal, or under errors."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import chain, zip_longest
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from letplan.dose.pencil import Pencil
 from letplan.dose.setup import Setup
-from letplan.model.arrays import Ints, Mask
+from letplan.kernels.exact import exact_products
+from letplan.model.arrays import Floats, Ints, Mask
 from letplan.model.case import PROTONS_PER_UNIT, Case, Spots
 from letplan.model.errors import InputError
-from letplan.model.matrix import Columns, Influence
+from letplan.model.matrix import Columns, Influence, TiledColumns
+from letplan.model.monitor import Monitor
 from letplan.model.scenarios import NOMINAL, Errors, Scenario
 from letplan.patient.masks import union_of
-
-if TYPE_CHECKING:
-    from letplan.dose.pencil import Pencil
+from letplan.system.threads import start_workers
 
 _SPOT_CC = 200.0  # what a spot reaches: 90 cc in a head, 200 in a trunk
 
 
 class _Engine:
-    """Shared by a case's scenarios, so that they share its traces. Nothing is loaded before a column is."""
+    """Shared by a case's scenarios, so that they share its traces."""
 
     def __init__(self, setup: Setup, spots: Spots) -> None:
-        self.setup, self.spots = setup, spots
+        self.setup, self.spots, self.users = setup, spots, 0
 
     @cached_property
-    def pencil(self) -> "Pencil":
-        from letplan.dose.pencil import Pencil
-
+    def pencil(self) -> Pencil:
         return Pencil(self.setup, self.spots)
 
 
@@ -48,16 +46,21 @@ class _Source:
     def usual_nnz(self) -> int:
         return self.shape[1] * min(int(_SPOT_CC / self.engine.setup.grid.voxel_cc), self.shape[0])
 
-    def jobs(self, spots: Ints, rows: Mask | None) -> Sequence[tuple[Ints, Callable[[], Columns]]]:
-        beam = self.engine.spots.beam[spots]
-        by_beam = [
-            self.engine.pencil.jobs(spots[beam == own], self.scenario, rows) for own in np.unique(beam)
-        ]
-        # The beams take turns, so that threads trace different ones and do not wait for the same.
-        return [job for job in chain.from_iterable(zip_longest(*by_beam)) if job]
+    def jobs(self, spots: Ints, rows: Mask | None) -> Sequence[tuple[Ints, Callable[[], TiledColumns]]]:
+        return self.engine.pencil.jobs(spots, self.scenario, rows)
 
-    def release(self) -> None:
-        vars(self.engine).pop("pencil", None)
+    def columns(self) -> Iterator[Columns]:
+        return self.engine.pencil.columns(self.scenario, None, Monitor())
+
+    @contextmanager
+    def in_use(self) -> Iterator[None]:
+        self.engine.users += 1
+        try:
+            yield
+        finally:
+            self.engine.users -= 1
+            if not self.engine.users:
+                vars(self.engine).pop("pencil", None)
 
 
 def lacking_parts(case: Case) -> list[str]:
@@ -84,7 +87,8 @@ def setup_of(case: Case, threads: int | None = None) -> Setup:
 
 
 def nominal_influence(case: Case) -> Influence:
-    return influences_under(case, [NOMINAL])[NOMINAL.name]
+    assert case.spots is not None
+    return Influence.computed(_Source(_Engine(setup_of(case), case.spots), NOMINAL))
 
 
 def scenarios_of(case: Case, errors: Errors | None) -> Mapping[str, Influence]:
@@ -99,9 +103,32 @@ def scenarios_of(case: Case, errors: Errors | None) -> Mapping[str, Influence]:
 
 
 def influences_under(case: Case, scenarios: Sequence[Scenario]) -> dict[str, Influence]:
-    assert case.spots is not None
-    engine = _Engine(setup_of(case), case.spots)
+    own = (
+        case.influence.source
+        if isinstance(case.influence.source, _Source)
+        else nominal_influence(case).source
+    )
+    assert isinstance(own, _Source)
+    engine = own.engine
     return {scenario.name: Influence.computed(_Source(engine, scenario)) for scenario in scenarios}
+
+
+def beam_doses(
+    setup: Setup, spots: Spots, protons: Floats, monitor: Monitor
+) -> Iterator[tuple[Floats, Floats]]:
+    """For each beam, the dose in Gy and the LET x dose in Gy keV/um of `protons` a spot, shape_zyx each."""
+    spots, weights = spots.subset(protons > 0), protons[protons > 0] / PROTONS_PER_UNIT
+    influence, count = (
+        Influence.computed(_Source(_Engine(setup, spots), NOMINAL)),
+        len(setup.beams.gantry_deg),
+    )
+    for beam in range(count):
+        if count > 1:
+            monitor.stage(f"  beam {beam + 1} of {count}")
+        with start_workers(setup.threads) as workers:
+            sums = exact_products(influence, setup.grid, weights * (spots.beam == beam), workers=workers)
+        dose, let_dose = (sums[name].astype(np.float32).reshape(setup.grid.shape_zyx) for name in "dk")
+        yield dose, let_dose
 
 
 def cannot_compute(case: Case, cause: str) -> InputError:

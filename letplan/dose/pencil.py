@@ -1,9 +1,10 @@
-"""letplan's pencil beam: the dose and LET x dose of given spots, as matrix columns or as their sum."""
+"""letplan's pencil beam: the dose and LET x dose of given spots, as the columns of their matrices."""
 
 import functools
 import threading
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import chain, zip_longest
 from typing import Any
 
 import numpy as np
@@ -14,17 +15,19 @@ from letplan.dose.layers import make_layers
 from letplan.dose.rays import BeamFrame
 from letplan.dose.setup import Setup
 from letplan.dose.view import Trace, View, skin_mm, trace
+from letplan.kernels.tiles import untiled
 from letplan.model.arrays import Floats, Ints, Mask
-from letplan.model.case import PROTONS_PER_UNIT, Spots
+from letplan.model.case import Spots
 from letplan.model.machine import RangeShifter
-from letplan.model.matrix import Columns
+from letplan.model.matrix import Columns, TiledColumns
 from letplan.model.monitor import Monitor
 from letplan.model.scenarios import KEPT_TRACE_BYTES, MAX_RANGE_PERCENT, NOMINAL, Scenario, Shift
 from letplan.system.threads import available_cores, in_order
 
 REACH_MM = 45.0  # from a spot's axis, where even a nozzle's wide second Gaussian is cut
 SPOT_CC = 180.0  # what a typical spot reaches, by which spots are dealt out to blocks
-_BLOCK_ENTRIES = 2**20  # a block is still in the processor's cache when it is written
+_BLOCK_TILES = 2**16  # a block is still in the processor's cache when it is used
+_TILE_ENTRIES = 11  # of 16, in a usual tile
 _MOST_THREADS = 12  # one thread writes or adds up the blocks, and more would only wait for it
 
 
@@ -63,14 +66,18 @@ class Pencil:
 
     def jobs(
         self, which: Ints, scenario: Scenario, rows: Mask | None = None
-    ) -> list[tuple[Ints, Callable[[], Columns]]]:
+    ) -> list[tuple[Ints, Callable[[], TiledColumns]]]:
         """The spots in blocks, each with what gives its columns for a million protons a spot."""
-        # Those on one axis share their search for voxels.
-        which = which[np.lexsort((self._axis[which], self.spots.beam[which]))]
-        return list(self._jobs_in_order(which, scenario, rows))
+        beam = self.spots.beam[which]
+        by_beam = [self._jobs_in_order(which[beam == own], scenario, rows) for own in np.unique(beam)]
+        # The beams take turns, so that threads trace different ones and do not wait for the same.
+        return [job for job in chain.from_iterable(zip_longest(*by_beam)) if job]
 
     def columns(self, scenario: Scenario, rows: Mask | None, monitor: Monitor) -> Iterator[Columns]:
-        """Those of all the spots, in their order, a block at a time."""
+        """Those of all the spots, in their order and by voxel, a block at a time."""
+
+        def by_voxel(job: Callable[[], TiledColumns]) -> Columns:
+            return untiled(job(), self.setup.grid)
 
         def jobs() -> Iterator[Callable[[], Columns]]:
             last, count = None, len(self.setup.beams.gantry_deg)
@@ -78,7 +85,7 @@ class Pencil:
                 if (beam := self.spots.beam[which[0]]) != last and scenario is NOMINAL and count > 1:
                     monitor.stage(f"  beam {beam + 1} of {count}")
                 last = beam
-                yield job
+                yield functools.partial(by_voxel, job)
 
         return in_order(jobs(), self.threads)
 
@@ -88,23 +95,25 @@ class Pencil:
 
     def _jobs_in_order(
         self, which: Ints, scenario: Scenario, rows: Mask | None
-    ) -> Iterator[tuple[Ints, Callable[[], Columns]]]:
-        per_block = max(int(0.7 * _BLOCK_ENTRIES * self.setup.grid.voxel_cc / SPOT_CC), 1)
+    ) -> Iterator[tuple[Ints, Callable[[], TiledColumns]]]:
+        per_block = max(int(0.6 * _BLOCK_TILES * _TILE_ENTRIES * self.setup.grid.voxel_cc / SPOT_CC), 1)
         for run in np.split(which, np.flatnonzero(np.diff(self.spots.beam[which])) + 1):
             if len(run):
                 field = _once(functools.partial(self._field, int(self.spots.beam[run[0]]), scenario, rows))
                 for part in np.split(run, range(per_block, len(run), per_block)):
                     yield part, functools.partial(self._block, field, part)
 
-    def _block(self, field: Callable[[], _Field], which: Ints) -> Columns:
-        counts, room = np.zeros(len(which), np.int64), _BLOCK_ENTRIES
+    def _block(self, field: Callable[[], _Field], which: Ints) -> TiledColumns:
+        view, layers, size = field().view, field().layers, _BLOCK_TILES
         spots = self._energy[which], self._axis[which], self._xy_mm[which]
+        counts, profile = np.empty(len(which), np.int64), np.zeros((3, view.paths_mm.shape[1], 4), np.float32)
         while True:
-            out = np.empty(room, np.int32), np.empty(room, np.float32), np.empty(room, np.float32)
-            if deposit.fill_columns(field().view, field().layers, *spots, counts, out):
-                used = counts.sum()
-                return Columns(counts, out[0][:used], out[1][:used], out[2][:used])
-            room *= 2
+            room = TiledColumns.room(size)
+            if deposit.fill_columns(
+                view, layers, *spots, profile, counts, (room.indices, room.dose, room.let_dose)
+            ):
+                return room.filled(counts)
+            size *= 2
 
     def _field(self, beam: int, scenario: Scenario, rows: Mask | None) -> _Field:
         key = beam, scenario.shift_xyz_mm
@@ -114,9 +123,9 @@ class Pencil:
                 self._traces[key] = found
                 while sum(own.nbytes for own, _ in self._traces.values()) > KEPT_TRACE_BYTES:
                     del self._traces[next(iter(self._traces))]
-        return _Field(
-            found[0].view(scenario.range_factor, self.setup.inside if rows is None else rows), found[1]
-        )
+        traced, layers = found
+        rows = self.setup.inside if rows is None else rows
+        return _Field(traced.view(scenario.range_factor, rows, layers.deposits.shape[1] - 1), layers)
 
     def _traced(self, beam: int, shift_xyz_mm: Shift) -> tuple[Trace, Layers]:
         setup, beams, energies_mev = self.setup, self.setup.beams, self._energies_mev[beam]
@@ -146,22 +155,3 @@ def _once(make: Callable[[], _Field]) -> Callable[[], _Field]:
             return cached()
 
     return get
-
-
-def beam_doses(
-    setup: Setup, spots: Spots, protons: Floats, monitor: Monitor
-) -> Iterator[tuple[Floats, Floats]]:
-    """For each beam, the dose in Gy and the LET x dose in Gy keV/um of `protons` a spot, shape_zyx each."""
-    pencil, weights = Pencil(setup, spots.subset(protons > 0)), protons[protons > 0] / PROTONS_PER_UNIT
-    count = len(setup.beams.gantry_deg)
-    for beam in range(count):
-        if count > 1:
-            monitor.stage(f"  beam {beam + 1} of {count}")
-        jobs = pencil.jobs(np.flatnonzero(pencil.spots.beam == beam), NOMINAL)
-        dose, let_dose = (np.zeros(setup.grid.n_voxels, np.float32) for _ in range(2))
-        for (which, _), block in zip(jobs, in_order((job for _, job in jobs), pencil.threads), strict=True):
-            for values, total in ((block.dose, dose), (block.let_dose, let_dose)):
-                deposit.add_columns(
-                    block.counts, block.indices, values, weights[which].astype(np.float32), total
-                )
-        yield dose.reshape(setup.grid.shape_zyx), let_dose.reshape(setup.grid.shape_zyx)

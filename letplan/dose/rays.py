@@ -78,9 +78,8 @@ class BeamFrame:
         values = np.empty(shape, np.float32)
         to_index = self.to_index(grid)
         to_index[:, 3] += 1
-        tracing.sample(
-            np.pad(np.ascontiguousarray(cube, np.float32), 1, constant_values=outside), to_index, fan, values
-        )
+        padded = np.pad(np.ascontiguousarray(cube, np.float32), 1, constant_values=outside)
+        tracing.sample(padded.ravel(), padded.shape, to_index, fan, values)
         return values
 
     def water_steps_mm(self, fan: Fan, shape: tuple[int, ...]) -> Floats:

@@ -12,14 +12,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from letplan.kernels.compiler import helper, kernel
+from letplan.kernels.tiling import TILE_VOXELS
 from letplan.model.arrays import Floats, Ints, Mask
 
 SHARE_UNITS = 65535
+SHALLOW, DEEP, SHARE, PLANE, FIELDS = range(5)  # what a tile holds of its voxels
+NO_DEPTH = 65535
 # Protons that stop at the depth d have scattered sideways by 0.0225 d, one sigma (Preston and Koehler's
 # rule). The rays mix at the rate at which that variance grows.
 _SCATTER_PER_DEPTH = 0.0225
 # Four points of a voxel, in its edges, with the covariance of the centres of its eighths.
-_POINTS = 0.25 * np.array([[1.0, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]])
+VOXEL_POINTS = 0.25 * np.array([[1.0, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]])
 
 
 class Fan(NamedTuple):
@@ -42,13 +45,13 @@ def _trilinear(values: Floats, at: int, row: int, plane: int, x: float, y: float
 
 
 @kernel(reorder_sums=True)
-def sample(cube: Floats, to_index: Floats, fan: Fan, values: Floats) -> None:
-    """Fill `values` (planes, y, x) with the cube along the rays, half a step before each plane.
+def sample(flat: Floats, shape_zyx: tuple[int, ...], to_index: Floats, fan: Fan, values: Floats) -> None:
+    """Fill `values` (planes, y, x) with a flat cube along the rays, half a step before each plane.
 
     `to_index` (3 x 4) takes a point on the beam's axes, with a 1 appended, to the cube's index x, y, z.
     The cube has a border of the value that holds beyond it.
     """
-    (nz, ny, nx), flat = cube.shape, cube.reshape(-1)
+    nz, ny, nx = shape_zyx
     for plane in range(values.shape[0]):
         along = fan.first_mm[2] + (plane - 0.5) * fan.pitch_mm[2]
         first_x = fan.first_mm[0] * (1 + along * fan.spread_per_mm[0])
@@ -69,15 +72,15 @@ def sample(cube: Floats, to_index: Floats, fan: Fan, values: Floats) -> None:
 
 
 @kernel(reorder_sums=True)
-def mix_depths(steps_mm: Floats, fan: Fan, moments: Floats) -> None:
+def mix_depths(steps_mm: Floats, fan: Fan, before: Floats, moments: Floats) -> None:
     """Fill `moments` (3, planes, y, x) with the depth's mean, variance and third moment.
 
-    `steps_mm` (planes, y, x) is the water that each ray crosses on its way to each plane.
+    `steps_mm` (planes, y, x) is the water that each ray crosses on its way to each plane. `before`, of zeros,
+    is room for one plane's moments with a border, in which the outermost rays are their own neighbours.
     """
     n_planes, n_rows, n_rays = steps_mm.shape
     rate = np.float32(_SCATTER_PER_DEPTH**2 * fan.pitch_mm[2] / fan.pitch_mm[0] ** 2)
     two, three, four = np.float32(2), np.float32(3), np.float32(4)
-    before = np.zeros((3, n_rows + 2, n_rays + 2), np.float32)  # the outermost rays are their own neighbours
     for plane in range(n_planes):
         for row in range(n_rows):
             for ray in range(n_rays):
@@ -111,22 +114,23 @@ def mix_depths(steps_mm: Floats, fan: Fan, moments: Floats) -> None:
 
 @kernel(reorder_sums=True)
 def voxel_depths(
-    moments: Floats, fan: Fan, to_beam: Floats, inside: Mask, tile: int, voxels: Ints, depths_mm: Floats
+    flat: Floats,
+    shape: tuple[int, ...],
+    fan: Fan,
+    to_beam: Floats,
+    points: Floats,
+    inside: Mask,
+    voxels: Ints,
+    depths_mm: Floats,
 ) -> int:
     """List the voxels of `inside` that the fan reaches, and give their number.
 
-    A row of `voxels` has the flat index, and the cell: one of (y, x, planes), with `tile` rays a side. One of
-    `depths_mm` has the two depths, and the second's share. `to_beam` (3 x 4) takes a voxel's index x, y, z,
-    with a 1 appended, to the beam's axes.
+    `flat` holds the moments, each of `shape`. A row of `voxels` has the flat index and the nearest plane.
+    One of `depths_mm` has the two depths, and the second's share. `to_beam` (3 x 4) takes a voxel's index x,
+    y, z, with a 1 appended, to the beam's axes. `points` are the VOXEL_POINTS, in rays and planes.
     """
-    count = 0
-    (_, n_planes, n_rows, n_rays), flat = moments.shape, moments.reshape(-1)
+    count, (n_planes, n_rows, n_rays) = 0, shape
     in_plane, in_fan = n_rows * n_rays, n_planes * n_rows * n_rays
-    points = np.zeros((4, 3))
-    for point in range(4):
-        for axis in range(3):
-            for edge in range(3):
-                points[point, axis] += _POINTS[point, edge] * to_beam[axis, edge] / fan.pitch_mm[axis]
     for z in range(inside.shape[0]):
         for y in range(inside.shape[1]):
             for x in range(inside.shape[2]):
@@ -158,9 +162,8 @@ def voxel_depths(
                 variance = max(square - mean * mean, 1e-6)
                 lean = (cube - mean * (3 * variance + mean * mean)) / (2 * variance)
                 half_gap = math.sqrt(lean * lean + variance)
-                cell = int(row) // tile * (n_rays // tile + 1) + int(ray) // tile
                 voxels[count, 0] = (z * inside.shape[1] + y) * inside.shape[2] + x
-                voxels[count, 1] = cell * n_planes + int(plane + 0.5)
+                voxels[count, 1] = int(plane + 0.5)
                 depths_mm[count, 0], depths_mm[count, 1] = mean + lean - half_gap, mean + lean + half_gap
                 depths_mm[count, 2] = (half_gap - lean) / (2 * half_gap)
                 count += 1
@@ -172,23 +175,30 @@ def place_depths(
     voxels: Ints,
     depths_mm: Floats,
     rows: Mask,
+    slot_of_voxel: Ints,
     step_mm: float,
-    depths: NDArray[np.uint16],
-    shallowest: NDArray[np.uint16],
-) -> int:
-    """Put the listed voxels that are in `rows` on the grid, and give the first plane that has any.
+    beyond: int,
+    tiles: NDArray[np.uint16],
+    least_in_tile: NDArray[np.uint16],
+    least_in_plane: NDArray[np.uint16],
+    last_plane_in_tile: NDArray[np.uint16],
+) -> None:
+    """Put the listed voxels that are in `rows` into `tiles` (tiles, FIELDS, 16), and note their least depths.
 
-    `depths` (z, y, x, 3) gets the depths in steps, counted from 1, and the share in SHARE_UNITS.
-    `shallowest` (y, x, planes) gets the least depth in each cell.
+    Depths are in steps, counted from 1 up to `beyond`, and the share is in SHARE_UNITS.
     """
-    flat, cells, n_planes = depths.reshape(-1), shallowest.reshape(-1), np.uint32(shallowest.shape[2])
-    first = n_planes
     for i in range(len(voxels)):
-        voxel, cell = np.uintp(voxels[i, 0]), voxels[i, 1]
+        voxel, plane = voxels[i, 0], voxels[i, 1]
         if rows[voxel]:
-            at = np.int64(voxel) * 3
-            flat[at] = int(min(max(depths_mm[i, 0], 0.0) / step_mm + 1.5, 65535))
-            flat[at + 1] = int(min(max(depths_mm[i, 1], 0.0) / step_mm + 1.5, 65535))
-            flat[at + 2] = int(SHARE_UNITS * depths_mm[i, 2] + 0.5)
-            cells[cell], first = min(cells[cell], flat[at]), min(first, np.uint32(cell % n_planes))
-    return int(first)
+            tile, lane = (
+                np.uint32(slot_of_voxel[voxel] // TILE_VOXELS),
+                np.uint32(slot_of_voxel[voxel] % TILE_VOXELS),
+            )
+            shallow = np.uint16(min(max(depths_mm[i, 0], 0.0) / step_mm + 1.5, beyond))
+            tiles[tile, SHALLOW, lane] = shallow
+            tiles[tile, DEEP, lane] = np.uint16(min(max(depths_mm[i, 1], 0.0) / step_mm + 1.5, beyond))
+            tiles[tile, SHARE, lane] = np.uint16(SHARE_UNITS * depths_mm[i, 2] + 0.5)
+            tiles[tile, PLANE, lane] = plane
+            least_in_tile[tile] = min(least_in_tile[tile], shallow)
+            last_plane_in_tile[tile] = max(last_plane_in_tile[tile], plane)
+            least_in_plane[plane] = min(least_in_plane[plane], shallow)

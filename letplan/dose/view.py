@@ -10,11 +10,11 @@ from letplan.dose import tracing
 from letplan.dose.depth_curves import STEP_MM
 from letplan.dose.rays import BeamFrame, positions_mm
 from letplan.dose.tracing import Fan
+from letplan.kernels.tiling import TILE_VOXELS, Tiling, tile_counts_zyx
 from letplan.model.arrays import Floats, Ints, Mask
 
 _FINEST_PITCH_MM = 1.5  # of the rays: under the width over which scattering mixes them
 _MOST_NODES = 16_000_000  # of a fan, at 20 bytes each; a wider field gets a wider pitch
-_TILE_MM = 8.0
 
 
 class View(NamedTuple):
@@ -24,10 +24,11 @@ class View(NamedTuple):
     paths_mm: Floats  # spots' axes x planes: the depth in water
     to_beam: Floats
     to_index: Floats
-    depths: NDArray[np.uint16]
-    tile: int
-    shallowest: NDArray[np.uint16]
-    first_plane: int
+    counts_zyx: tuple[int, ...]  # of the tiles
+    tiles: NDArray[np.uint16]
+    least_in_tile: NDArray[np.uint16]
+    least_in_plane: NDArray[np.uint16]
+    last_plane_in_tile: NDArray[np.uint16]
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,14 +38,12 @@ class Trace:
     frame: BeamFrame
     fan: Fan
     paths_mm: Floats
-    tile: int
-    cells_shape: tuple[int, int, int]
     voxels: Ints
     depths_mm: Floats
 
     @property
     def planes_mm(self) -> Floats:
-        return positions_mm(self.fan, self.cells_shape[::-1], 2)
+        return positions_mm(self.fan, self.paths_mm.shape[1:], 2)
 
     @property
     def nbytes(self) -> int:
@@ -55,17 +54,22 @@ class Trace:
         kept = self.depths_mm[:, 0] <= depth_mm
         return replace(self, voxels=self.voxels.compress(kept, 0), depths_mm=self.depths_mm.compress(kept, 0))
 
-    def view(self, range_factor: float, rows: Mask) -> View:
-        """With stopping powers over `range_factor`, and with no voxels but those of `rows`."""
+    def view(self, range_factor: float, rows: Mask, beyond: int) -> View:
+        """Of the voxels in `rows`, with stopping powers over `range_factor`, and depths up to `beyond`."""
         grid = self.frame.setup.grid
-        depths = np.zeros((*grid.shape_zyx, 3), np.uint16)
-        shallowest = np.full(self.cells_shape, 65535, np.uint16)
-        first_plane = tracing.place_depths(
-            self.voxels, self.depths_mm, rows.ravel(), STEP_MM * range_factor, depths, shallowest
+        whole = Tiling.whole(grid)
+        placed = (
+            np.zeros((whole.n_tiles, tracing.FIELDS, TILE_VOXELS), np.uint16),
+            np.full(whole.n_tiles, tracing.NO_DEPTH, np.uint16),
+            np.full(self.paths_mm.shape[1], tracing.NO_DEPTH, np.uint16),
+            np.zeros(whole.n_tiles, np.uint16),
         )
-        places = self.frame.to_beam(grid), self.frame.to_index(grid)
-        paths_mm = self.paths_mm / np.float32(range_factor)
-        return View(self.fan, paths_mm, *places, depths, self.tile, shallowest, first_plane)
+        step_mm = STEP_MM * range_factor
+        tracing.place_depths(
+            self.voxels, self.depths_mm, rows.ravel(), whole.slot_of_voxel, step_mm, beyond, *placed
+        )
+        places = self.frame.to_beam(grid), self.frame.to_index(grid), tile_counts_zyx(grid)
+        return View(self.fan, self.paths_mm / np.float32(range_factor), *places, *placed)
 
 
 def trace(frame: BeamFrame, axes_xy_mm: Floats, reach_mm: float) -> Trace:
@@ -82,18 +86,18 @@ def trace(frame: BeamFrame, axes_xy_mm: Floats, reach_mm: float) -> Trace:
     _, shape = frame.fan(bounds_mm, pitch_mm, step_mm)
     fan, shape = frame.fan(bounds_mm, pitch_mm * max(np.prod(shape) / _MOST_NODES, 1) ** 0.5, step_mm)
 
-    moments = np.empty((3, *shape), np.float32)
-    tracing.mix_depths(frame.water_steps_mm(fan, shape), fan, moments)
-    tile, room = max(round(_TILE_MM / pitch_mm), 1), int(np.count_nonzero(inside))
+    moments, before = np.empty((3, *shape), np.float32), np.zeros((3, shape[1] + 2, shape[2] + 2), np.float32)
+    tracing.mix_depths(frame.water_steps_mm(fan, shape), fan, before, moments)
+    room, to_beam = int(np.count_nonzero(inside)), frame.to_beam(grid)
     voxels, depths_mm = np.empty((room, 2), np.uint32), np.empty((room, 3), np.float32)
+    points = tracing.VOXEL_POINTS @ to_beam[:, :3].T / fan.pitch_mm
     count = tracing.voxel_depths(
-        moments, fan, frame.to_beam(grid), np.ascontiguousarray(inside), tile, voxels, depths_mm
+        moments.ravel(), shape, fan, to_beam, points, np.ascontiguousarray(inside), voxels, depths_mm
     )
     nearest = ((axes_xy_mm - fan.first_mm[:2]) / fan.pitch_mm[:2] + 0.5).astype(int)
     ray, row = np.clip(nearest, 0, [shape[2] - 1, shape[1] - 1]).T
     paths_mm = np.ascontiguousarray(moments[0][:, row, ray].T)
-    cells_shape = shape[1] // tile + 1, shape[2] // tile + 1, shape[0]
-    return Trace(frame, fan, paths_mm, tile, cells_shape, voxels[:count], depths_mm[:count])
+    return Trace(frame, fan, paths_mm, voxels[:count], depths_mm[:count])
 
 
 def skin_mm(frame: BeamFrame) -> float:

@@ -1,13 +1,13 @@
 """Streams a scenario's matrices in checked blocks, so that a case is never in memory whole."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from letplan.kernels.entries import Entries, read_entries
+from letplan.kernels.entries import read_lines
 from letplan.kernels.tiling import TILE_ZYX
 from letplan.model.arrays import Ints, Mask
 from letplan.model.grid import Grid
@@ -18,27 +18,11 @@ from letplan.system.threads import SERIAL, Workers
 BLOCK_ENTRIES = 1 << 20
 
 
-@dataclass(frozen=True, eq=False)
-class Block:
-    """Columns of A and C, whole or cut to some voxels. The blocks of a scenario add up to its matrices."""
+class Block(NamedTuple):
+    """Some columns, whole or cut to some voxels. The blocks of a scenario add up to its matrices."""
 
     spots: Ints
-    n_voxels: int
-    dose: Entries
-    let_dose: Entries | None
-
-    def channel(self, name: str, dirty_threshold: float) -> Entries:
-        """The entries of `d` (A), `k` (C) or `dirty` (those of A whose B exceeds the threshold)."""
-        if name == "d":
-            return self.dose
-        assert self.let_dose is not None
-        if name == "k":
-            return self.let_dose
-        if self.dose.same_pattern(self.let_dose):
-            dirty = self.let_dose.data > dirty_threshold * self.dose.data
-            return replace(self.dose, data=self.dose.data * dirty)
-        dose, let_dose = (entries.to_scipy(self.n_voxels) for entries in (self.dose, self.let_dose))
-        return Entries.from_scipy(dose.multiply(let_dose > dirty_threshold * dose).tocsr())
+    columns: Columns  # tiled and in float32, if an engine has computed them
 
 
 class BlockReader:
@@ -76,24 +60,16 @@ class BlockReader:
         return [range(part, len(self), parts) for part in range(parts)]
 
     def _read(self, lines: Ints) -> Block:
-        n_voxels, n_spots = self._dose.shape
-        by_voxel = self._dose.layout == "csr"
-        dose = read_entries(self._dose, lines, self._dtype)
-        let_dose = None if self._let is None else read_entries(self._let, lines, self._dtype)
-        if let_dose is not None and not self._is_product:
-            let_dose = _product(dose, let_dose, n_spots if by_voxel else n_voxels)
-        if not by_voxel:
-            return Block(lines, n_voxels, dose, let_dose)
-        if let_dose is not None:
-            let_dose = _transposed(let_dose, int(lines[0]), n_spots)
-        return Block(np.arange(n_spots), n_voxels, _transposed(dose, int(lines[0]), n_spots), let_dose)
+        columns = read_lines(self._dose, self._let, lines, self._dtype)
+        if columns.let_dose is not None and not self._is_product:
+            columns = replace(columns, let_dose=columns.dose * columns.let_dose)
+        if self._dose.layout == "csc":
+            return Block(lines, columns)
+        return Block(np.arange(self._dose.shape[1]), _transposed(columns, int(lines[0]), self._dose.shape[1]))
 
-    def _compute(self, spots: Ints, job: Callable[[], Columns]) -> Block:
-        """In float32, which is all that an engine has."""
-        columns = job()
-        indptr = np.append(0, columns.counts.cumsum())
-        dose, let_dose = (Entries(indptr, columns.indices, data) for data in (columns.dose, columns.let_dose))
-        return Block(spots, self._dose.shape[0], dose, let_dose)
+    @staticmethod
+    def _compute(spots: Ints, job: Callable[[], Columns]) -> Block:
+        return Block(spots, job())
 
 
 def read_blocks(influence: Influence, grid: Grid) -> Iterator[Block]:
@@ -115,23 +91,26 @@ def _split(matrix: SparseMatrix, grid: Grid, spots: Ints | None) -> list[Ints]:
     return [part for part in np.split(spots, np.searchsorted(spots, cuts)) if len(part)]
 
 
-def _product(dose: Entries, let: Entries, length: int) -> Entries:
-    if dose.same_pattern(let):
-        return replace(dose, data=dose.data * let.data)
-    return Entries.from_scipy(dose.to_scipy(length).multiply(let.to_scipy(length)).tocsr())
+def _transposed(rows: Columns, first_voxel: int, n_spots: int) -> Columns:
+    from scipy import sparse
 
-
-def _transposed(rows: Entries, first_voxel: int, n_spots: int) -> Entries:
-    columns = rows.to_scipy(n_spots).tocsc()
-    return Entries(
-        columns.indptr.astype(np.int64), columns.indices.astype(np.int32) + first_voxel, columns.data
+    indptr, shape = np.append(0, rows.counts.cumsum()), (len(rows.counts), n_spots)
+    dose, let_dose = (
+        None if values is None else sparse.csr_array((values, rows.indices, indptr), shape=shape).tocsc()
+        for values in (rows.dose, rows.let_dose)
     )
+    assert dose is not None
+    counts, voxels = np.diff(dose.indptr).astype(np.int64), dose.indices.astype(np.int32) + first_voxel
+    return Columns(counts, voxels, dose.data, None if let_dose is None else let_dose.data)
 
 
 def _in_other_layout(matrix: SparseMatrix) -> SparseMatrix:
     """The rare LET matrix whose layout is not that of A has to be turned in memory."""
     by_voxel = matrix.layout == "csr"
     wide = np.asarray(matrix.data[0:1]).itemsize > 4
-    entries = read_entries(matrix, np.arange(len(matrix.indptr) - 1), np.float64 if wide else np.float32)
-    turned = entries.to_scipy(matrix.shape[by_voxel]).tocsc()
-    return SparseMatrix.from_scipy(turned if by_voxel else turned.T, matrix.label)
+    lines = read_lines(matrix, None, np.arange(len(matrix.indptr) - 1), np.float64 if wide else np.float32)
+    turned = _transposed(lines, 0, matrix.shape[by_voxel])
+    indptr = np.append(0, turned.counts.cumsum())
+    return SparseMatrix(
+        "csc" if by_voxel else "csr", matrix.shape, indptr, turned.indices, turned.dose, matrix.label
+    )

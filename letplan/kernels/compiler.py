@@ -1,23 +1,30 @@
 """How kernels are compiled: without the interpreter lock, and once, into a cache on disk.
 
-The cache only saves time, and leans on numba's private parts. If it fails in any way, the kernel is compiled.
+numba takes a third of a second to import, so nothing here loads it before a kernel is needed. The cache only
+saves time, and leans on numba's private parts. If it fails in any way, the kernel is compiled.
 """
 
+import functools
 import hashlib
 import os
 import pickle
 import sys
-from collections.abc import Callable
-from contextlib import suppress
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeVar
 
-import numba
+Function = TypeVar("Function", bound=Callable[..., Any])
 
-# Kernels that hold LLVM's vector instructions cannot run as Python, and the others would take hours.
-numba.config.DISABLE_JIT = False
-
-_KERNELS: list[tuple[Any, str]] = []
+# Kernels allocate nothing and raise nothing. They then need neither numba's runtime, which is compiled anew
+# in each process, nor its counting of references and its checks for a zero divisor.
+_OPTIONS = {"_nrt": False, "error_model": "numpy"}
+_REORDERED = {"reassoc", "contract"}
+_KERNELS: dict["_Kernel", tuple[str, ...]] = {}  # with their signatures
+_HELPERS: list[Callable[..., Any]] = []  # that numba does not know yet
+_LISTENERS: list[Callable[[], None]] = []
+_LOCK = threading.Lock()
 
 
 class _SealedFile:
@@ -36,7 +43,9 @@ class _SealedFile:
         return pickle.loads(pickled) if seal == self._seal(key, pickled) else None
 
     def save(self, key: Any, data: Any) -> None:
-        pickled = numba.core.serialize.dumps(data)
+        from numba.core.serialize import dumps
+
+        pickled = dumps(data)
         entry = self._seal(key, pickled), pickled
         try:
             self._file.save(key, entry)
@@ -52,7 +61,7 @@ class _Cache:
     """numba's cache on disk, which here never raises, and is read without first setting up the compiler.
 
     That set-up imports all that numba can compile, and SciPy's BLAS, and takes half a second. Finished
-    machine code needs only numba's runtime. On a miss the compiler sets itself up.
+    machine code needs none of it. On a miss the compiler sets itself up.
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:
@@ -66,9 +75,6 @@ class _Cache:
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         with suppress(Exception):
-            from numba.core.runtime import rtsys
-
-            rtsys.initialize(target_context)
             return self._numbas._load_overload(sig, target_context)
         with suppress(Exception):
             return self._numbas.load_overload(sig, target_context)
@@ -86,32 +92,87 @@ def _stamp(function: Callable[..., Any]) -> object:
         for value in function.__globals__.values()
     }
     files = {str(sys.modules[name].__file__) for name in names if name.startswith("letplan.")}
-    return numba.__version__, sorted(
-        os.stat(file).st_mtime for file in files | {function.__code__.co_filename}
-    )
+    files |= {function.__code__.co_filename, str(sys.modules["letplan.kernels.lane_code"].__file__), __file__}
+    return sys.modules["numba"].__version__, sorted(os.stat(file).st_mtime for file in files)
+
+
+@functools.cache
+def _numba() -> Any:
+    import numba.core.event
+    import numba.extending
+
+    from letplan.kernels import lane_code  # noqa: F401
+
+    class Announcer(numba.core.event.Listener):
+        def on_start(self, event: Any) -> None:
+            if event.data["dispatcher"].targetoptions.get("nogil"):  # a kernel, and not a part of one
+                for listener in _LISTENERS:
+                    listener()
+
+        def on_end(self, event: Any) -> None:
+            pass
+
+    numba.core.event.register("numba:compile", Announcer())
+    numba.config.DISABLE_JIT = False  # as Python, a run would take days
+    return numba
+
+
+@contextmanager
+def on_compiling(listener: Callable[[], None]) -> Iterator[None]:
+    """Within the block, `listener` is called each time that a kernel is not in the cache."""
+    _LISTENERS.append(listener)
+    try:
+        yield
+    finally:
+        _LISTENERS.remove(listener)
+
+
+class _Kernel:
+    def __init__(self, function: Callable[..., Any], reorder_sums: bool) -> None:
+        self._function, self._fastmath, self._compiled = function, reorder_sums and _REORDERED, None
+
+    def __call__(self, *arguments: Any) -> Any:
+        return (self._compiled or self.dispatcher())(*arguments)
+
+    def dispatcher(self) -> Any:
+        with _LOCK:
+            if self._compiled is None:
+                numba = _numba()
+                while _HELPERS:
+                    numba.extending.register_jitable(fastmath=_REORDERED, **_OPTIONS)(_HELPERS.pop())
+                compiled = numba.njit(nogil=True, fastmath=self._fastmath, **_OPTIONS)(self._function)
+                with suppress(
+                    Exception
+                ):  # no folder to keep the cache in, or a numba that is built otherwise
+                    compiled._cache = _Cache(self._function)
+                self._compiled = compiled
+        return self._compiled
 
 
 def kernel(*signatures: str, reorder_sums: bool = False) -> Callable[[Callable[..., Any]], Any]:
     """Compile a function on first use, or for the argument types in `signatures` in `compile_kernels`."""
 
     def decorate(function: Callable[..., Any]) -> Any:
-        options = {"nogil": True, "fastmath": {"reassoc", "contract"} if reorder_sums else False}
-        compiled = numba.njit(**options)(function)
-        with suppress(Exception):  # no folder to keep the cache in, or a numba that is built otherwise
-            compiled._cache = _Cache(function)
-        _KERNELS.extend((compiled, signature.replace("[]", "[::1]")) for signature in signatures)
+        compiled = _Kernel(function, reorder_sums)
+        _KERNELS[compiled] = signatures
         return compiled
 
     return decorate
 
 
-def helper(function: Callable[..., Any]) -> Any:
-    """A part of a kernel, which only kernels call. That makes it much quicker to compile."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "error_model": "numpy"}
-    return numba.njit(fastmath={"reassoc", "contract"}, **options)(function)
+def helper(function: Function) -> Function:
+    """A part of a kernel, which only kernels call."""
+    _HELPERS.append(function)
+    return function
 
 
 def compile_kernels() -> None:
     """Compile or load all kernels now, so that the time this takes is not counted as solving."""
-    for compiled, signature in _KERNELS:
-        compiled.compile(f"({signature},)")
+    for compiled, signatures in list(_KERNELS.items()):
+        for signature in signatures:
+            compiled.dispatcher().compile(f"({signature.replace('[]', '[::1]')},)")
+
+
+def kernel_count() -> int:
+    """Of the modules that are loaded."""
+    return sum(max(len(signatures), 1) for signatures in _KERNELS.values())

@@ -33,16 +33,17 @@ def sweep_columns(
     """Moves each weight in turn towards the quadratic's minimum within its limits. Gives x and M (x - start).
 
     `limits` are (g, most, concavity): x lies from 0 to `most`, and costs concavity x (g - x) / 2 under g.
+    A g of minus infinity leaves it no lower limit.
     """
     x, change = start.copy(), aligned_zeros(matrix.tiling.n_slots)
     arrays = matrix.starts, matrix.stops, matrix.tiles, matrix.scales, matrix.values
-    _sweep(arrays, order, tuple(quadratic), relaxation, limits, x, change)
+    _sweep(arrays, order, tuple(quadratic), relaxation, limits, x, change, np.zeros(quadratic.rows.shape[1]))
     return x, change
 
 
 @kernel(
     "Tuple((i8[], i8[], u4[], f4[], u1[])), i8[], Tuple((f4[], f4[], f8[], f8[:, ::1], f8[])), f8, "
-    "UniTuple(f8[], 3), f8[], f4[]"
+    "UniTuple(f8[], 3), f8[], f4[], f8[]"
 )
 def _sweep(
     matrix: tuple[Ints, Ints, Ints, Floats, Ints],
@@ -52,11 +53,11 @@ def _sweep(
     limits: tuple[Floats, Floats, Floats],
     x: Floats,
     change: Floats,
+    along_rows: Floats,
 ) -> None:
     starts, stops, tiles, scales, values = matrix
     gradient, curvature, linear, rows, damping = quadratic
     minimum, most, concavity = limits
-    along_rows = np.zeros(rows.shape[1])
     for i, j in enumerate(order):
         slopes = bends = lanes.spread(0)
         following = order[min(i + 1, len(order) - 1)]  # anywhere in memory, so the processor cannot guess it
@@ -67,11 +68,9 @@ def _sweep(
         for panel in range(np.uint64(starts[j]), np.uint64(stops[j])):
             lanes.prefetch(values, np.int64(panel) + ahead)
             tile = tiles[panel]
-            entries = lanes.times(lanes.load(values, panel), lanes.spread(scales[panel]))
-            own = lanes.load(curvature, tile)
-            pull = lanes.times_plus(own, lanes.load(change, tile), lanes.load(gradient, tile))
-            slopes = lanes.times_plus(entries, pull, slopes)
-            bends = lanes.times_plus(lanes.times(entries, own), entries, bends)
+            entries, own = lanes.load(values, panel) * scales[panel], lanes.load(curvature, tile)
+            slopes += entries * (lanes.load(gradient, tile) + own * lanes.load(change, tile))
+            bends += entries * own * entries
         slope, bend = lanes.total(slopes) + linear[j], np.float64(lanes.total(bends))
         for k in range(len(along_rows)):
             slope, bend = slope + rows[j, k] * along_rows[k], bend + rows[j, k] ** 2
@@ -80,16 +79,12 @@ def _sweep(
         new, g, share = x[j] - slope / bend, minimum[j], concavity[j] / bend
         if new < g:  # firm thresholding (Gao and Bruce, Stat Sin 7, 1997); from a share of 1 it is Eq. 14
             new = min(g, (new - share * g / 2) / (1 - share)) if share < 1 else g * (new >= g / 2)
-        new = min(max(new, 0.0), most[j])
+        new = min(max(new, min(g, 0.0)), most[j])
 
         step, x[j] = new - x[j], new
         if step != 0:
             for k in range(len(along_rows)):
                 along_rows[k] += step * rows[j, k]
             for panel in range(np.uint64(starts[j]), np.uint64(stops[j])):
-                tile, factor = tiles[panel], lanes.spread(np.float32(step) * scales[panel])
-                lanes.store(
-                    change,
-                    tile,
-                    lanes.times_plus(lanes.load(values, panel), factor, lanes.load(change, tile)),
-                )
+                entries, tile = lanes.load(values, panel) * (np.float32(step) * scales[panel]), tiles[panel]
+                lanes.store(change, tile, lanes.load(change, tile) + entries)

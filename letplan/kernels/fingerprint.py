@@ -7,6 +7,8 @@ from typing import Any, Protocol
 import numpy as np
 
 from letplan.kernels.blocks import Block, BlockReader
+from letplan.kernels.compiler import kernel
+from letplan.model.arrays import Ints
 from letplan.model.case import Case
 from letplan.system.threads import SERIAL, Workers
 
@@ -23,14 +25,27 @@ class Fingerprint:
         self._lock = threading.Lock()
 
     def add(self, block: Block) -> None:
-        for sums, entries in zip(self._sums, (block.dose, block.let_dose), strict=True):
-            if entries is not None:
-                more = entries.checksums()
+        columns = block.columns
+        for sums, values in zip(self._sums, (columns.dose, columns.let_dose), strict=True):
+            if values is not None:
+                more = np.empty(len(block.spots), np.uint64)
+                _checksums(columns.counts, columns.indices.view(np.uint32), values.view(np.uint32), more)
                 with self._lock:
                     sums[block.spots] += more
 
     def text(self) -> str:
         return _with_anatomy(self._sums.tobytes(), self._case) if self.needs_blocks else recipe(self._case)
+
+
+@kernel("i8[], u4[], u4[], u8[]")
+def _checksums(counts: Ints, voxels: Ints, bits: Ints, sums: Ints) -> None:
+    """A number a column that changes with any of its float32 values or where they stand."""
+    first = 0
+    for column in range(len(counts)):
+        running = np.uint64(0)
+        for i in range(np.uint64(first), np.uint64(first + counts[column])):
+            running += np.uint64(np.uint32(voxels[i] + 1)) * np.uint64(np.uint32(bits[i] & 0x7FFFFFFF))
+        sums[column], first = running, first + counts[column]
 
 
 def recipe(case: Case) -> str:

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from letplan.kernels.compiler import kernel
+from letplan.kernels.compiler import helper, kernel
 from letplan.model.arrays import Floats
 
 # Coordinate descent closes about 2 / slope^2 of the gap in a sweep. With these it ends within 0.01 of the
@@ -17,19 +17,19 @@ _MAX_SWEEPS = 2000
 _LEAST_GAIN = 1e-7
 
 
-@kernel("f8, f8, f8, f8")
+@helper
 def _line_minimum(aim: float, step: float, at_0: float, at_1: float) -> float:
     """The t in [0, 1] that minimises (step (t - aim))^2 + (at_0 + t (at_1 - at_0))^2."""
     slope = at_1 - at_0
     return min(max((step * step * aim - at_0 * slope) / (step * step + slope * slope), 0.0), 1.0)
 
 
-@kernel("f8, f8, f8, f8, f8, f8")
+@helper
 def _bilinear(a: float, b: float, c: float, d: float, fast: float, slow: float) -> float:
     return (a + fast * (b - a)) * (1 - slow) + (c + fast * (d - c)) * slow
 
 
-@kernel("f8[], f8, f8, f8, f8[]")
+@helper
 def _cell_minimum(c: Floats, x: float, y: float, z: float, step: Floats) -> float:
     """The least squared distance in a cell. `c` is the field less the point's value at its corners,
     x fastest; (x, y, z) is the point, in cells from the first corner.
@@ -50,12 +50,12 @@ def _cell_minimum(c: Floats, x: float, y: float, z: float, step: Floats) -> floa
     return square
 
 
-@kernel("f8, f8, i8")
+@helper
 def _cells_within(at: float, reach: float, count: int) -> range:
     return range(max(math.floor(at - reach), 0), min(math.floor(at + reach), count - 2) + 1)
 
 
-@kernel("f4[:, :, ::1], f8[], f8[], f8, f8, f8[]")
+@helper
 def _search(field: Floats, step: Floats, point: Floats, reach: float, best: float, corners: Floats) -> float:
     """`best`, a squared distance, or a lesser one from the cells within `reach` of the point."""
     x, y, z, value = point[0], point[1], point[2], point[3]
@@ -78,17 +78,21 @@ def _search(field: Floats, step: Floats, point: Floats, reach: float, best: floa
     return best
 
 
-@kernel("f4[:, :, ::1], f8[], f8[:, ::1], f8")
 def graph_distances(field: Floats, step_xyz: Floats, points: Floats, limit: float) -> Floats:
     """For each row (x, y, z, value) of `points`, its distance from the graph, or `limit` if that is less.
 
     `field` is (z, y, x) with two or more samples along each axis, `step_xyz` apart. A point's x, y and z are
     fractional indices of it.
     """
-    distances, corners = np.empty(len(points)), np.empty(8)
-    for n in range(len(points)):
-        best = _search(
-            field, step_xyz, points[n], 0.0, limit * limit, corners
-        )  # its own cell bounds the rest
-        distances[n] = math.sqrt(_search(field, step_xyz, points[n], math.sqrt(best), best, corners))
+    distances = np.empty(len(points))
+    _fill_distances(field, step_xyz, points, limit, np.empty(8), distances)
     return distances
+
+
+@kernel()
+def _fill_distances(
+    field: Floats, step: Floats, points: Floats, limit: float, corners: Floats, distances: Floats
+) -> None:
+    for n in range(len(points)):
+        best = _search(field, step, points[n], 0.0, limit * limit, corners)  # its own cell bounds the rest
+        distances[n] = math.sqrt(_search(field, step, points[n], math.sqrt(best), best, corners))

@@ -10,12 +10,12 @@ import numpy as np
 from letplan.kernels import lanes
 from letplan.kernels.blocks import Block, BlockReader
 from letplan.kernels.compiler import kernel
-from letplan.kernels.entries import Entries
-from letplan.kernels.panels import PanelMatrix, aligned_zeros
+from letplan.kernels.panels import PanelMatrix
+from letplan.kernels.tiles import Tiler
 from letplan.kernels.tiling import Tiling
 from letplan.model.arrays import Floats, Ints
 from letplan.model.grid import Grid
-from letplan.model.matrix import Influence
+from letplan.model.matrix import Influence, TiledColumns
 from letplan.system.threads import Workers
 
 Name = TypeVar("Name")
@@ -42,20 +42,26 @@ def pack(
     rows = None if on_block else np.any([own.slot_of_voxel > 0 for own in tilings.values()], axis=0)
     reader = BlockReader(influence, grid, spots, rows=rows)
     share = 1.0 if spots is None or influence.source is None else len(spots) / influence.dose.shape[1]
-    stores = {name: _Store(tiling, int(share * influence.usual_nnz)) for name, tiling in tilings.items()}
+    stores = {
+        name: _Store(grid, tiling, int(share * influence.usual_nnz)) for name, tiling in tilings.items()
+    }
     shares = reader.share(workers)
 
+    tiler = Tiler(grid)
+
     def work(part: int) -> float:
-        reading_s, benches = 0.0, {name: _Bench(tiling) for name, tiling in tilings.items()}
+        reading_s = 0.0
         for number in shares[part]:
             started = time.perf_counter()
             block = reader[number]
             if on_block:
                 on_block(block)
             reading_s += time.perf_counter() - started
-            for name, bench in benches.items():
-                counts = bench.pack(block.channel(channel_of(name), dirty_threshold), factor)
-                stores[name].add(number, block.spots, counts, bench.panels)
+            columns = tiler.tiled(block.columns)
+            for name, store in stores.items():
+                store.add(
+                    number, block.spots, columns, columns.channel(channel_of(name), dirty_threshold), factor
+                )
         return reading_s
 
     reading_s = float(np.mean(workers.run(work, len(shares))))
@@ -79,50 +85,34 @@ class Panels:
         values[at : at + count] = others[first : first + count]
 
 
-class _Bench:
-    """One thread's scratch space for packing a block."""
-
-    def __init__(self, tiling: Tiling) -> None:
-        self._slots = tiling.slot_of_voxel
-        self._dense = aligned_zeros(tiling.n_slots)
-        self._marks = np.zeros(tiling.n_tiles, dtype=np.uint8)
-        self.panels = Panels(1 << 12)
-
-    def pack(self, entries: Entries, factor: float) -> Ints:
-        """Fills `panels`, and gives each column's count of them."""
-        counts = np.empty(len(entries.indptr) - 1, dtype=np.int64)
-        source = entries.indptr, entries.indices.view(np.uint32), entries.data, factor
-        while True:
-            out = self.panels.tiles, self.panels.scales, self.panels.values, counts
-            if _pack(*source, self._slots, self._dense, self._marks, *out):
-                return counts
-            self.panels = Panels(max(2 * self.panels.capacity, len(entries.data) // 4))
-
-
 class _Store:
-    """Collects the packed blocks of one matrix, in whatever order the threads bring them."""
+    """Collects the panels of one matrix, in whatever order the threads bring their blocks."""
 
-    def __init__(self, tiling: Tiling, nnz: int) -> None:
-        self._tiling = tiling
+    def __init__(self, grid: Grid, tiling: Tiling, nnz: int) -> None:
+        self._tiling, self._filled, self._numbers = tiling, tiling.filled, tiling.numbers(grid)
+        self._reached = np.zeros(tiling.n_tiles, dtype=bool)
         self._panels = Panels(nnz // 6 + 1)  # real beams give a panel for 9 to 12 non-zeros
         self._size = 0
         self._pieces: dict[int, tuple[Ints, Ints, Ints]] = {}
         self._lock = threading.Lock()
 
-    def add(self, number: int, spots: Ints, counts: Ints, panels: Panels) -> None:
-        count = int(counts.sum())
+    def add(self, number: int, spots: Ints, columns: TiledColumns, values: Floats, factor: float) -> None:
+        tiles, counts = self._numbers.take(columns.indices), np.empty_like(columns.counts)
+        most = int(np.count_nonzero(tiles))
         with self._lock:
-            if self._size + count > self._panels.capacity:
-                old, self._panels = self._panels, Panels(2 * (self._size + count))
+            if self._size + most > self._panels.capacity:
+                old, self._panels = self._panels, Panels(2 * (self._size + most))
                 self._panels.put(0, old, 0, self._size)
-            at, room = self._size, self._panels
-            starts = at + np.cumsum(counts) - counts
-            self._pieces[number] = spots[counts > 0], starts[counts > 0], counts[counts > 0]
-            self._size += count
-        room.put(at, panels, 0, count)  # outside the lock: touching fresh memory is the slowest part
-        with self._lock:
-            if self._panels is not room:  # another thread moved the store meanwhile
-                self._panels.put(at, panels, 0, count)
+            at, self._size = self._size, self._size + most
+        room = None
+        while room is not self._panels:  # another thread may move the store meanwhile
+            room = self._panels
+            out = room.tiles, room.scales, room.values, at, counts, self._reached
+            _pack(columns.counts, tiles, values, self._filled, factor, *out)
+            room.tiles[at + counts.sum() : at + most] = 0
+            with self._lock:
+                starts = at + np.cumsum(counts) - counts
+                self._pieces[number] = spots[counts > 0], starts[counts > 0], counts[counts > 0]
 
     def finish(self, n_spots: int, workers: Workers) -> PanelMatrix:
         pieces = [self._pieces[number] for number in sorted(self._pieces)]
@@ -131,6 +121,7 @@ class _Store:
         panels, starts = self._panels, np.zeros(n_spots, dtype=np.int64)
         starts[spots] = firsts
         if len(spots) > np.count_nonzero(lengths):  # read by rows: bring each spot's pieces together
+            self._size = int(lengths.sum())
             panels, starts = Panels(self._size), np.cumsum(lengths) - lengths
             order = np.argsort(spots, kind="stable")
             places = np.cumsum(counts[order]) - counts[order]
@@ -138,80 +129,44 @@ class _Store:
                 panels.put(at, self._panels, first, count)
         tiles = panels.tiles[: self._size]
         # Most of the body gets no dose. Dropping its tiles shortens all work on voxels.
-        reached = np.zeros(self._tiling.n_tiles, dtype=bool)
-        _mark(tiles, reached)
-        tiling, numbers = self._tiling.keeping(reached)
+        tiling, numbers = self._tiling.keeping(self._reached)
         _renumber(tiles, numbers)
         return PanelMatrix(tiling, starts, starts + lengths, tiles, panels.scales, panels.values, workers)
 
 
-@kernel("i8[], u4[], f4[], f8, u4[], f4[], u1[], u4[], f4[], u2[], i8[]")
+@kernel("i8[], u4[], f4[], u1[], f8, u4[], f4[], u2[], i8, i8[], b1[]")
 def _pack(
-    indptr: Ints,
-    voxels: Ints,
-    data: Floats,
-    factor: float,
-    slots: Ints,
-    dense: Floats,
-    marks: Ints,
-    tiles: Ints,
-    scales: Floats,
-    values: Ints,
     counts: Ints,
-) -> bool:
-    """Scatter each column into `dense`, then sweep up the tiles that it marked. False if out of room."""
-    size = 0
-    for column in range(len(counts)):
-        where, what = voxels[indptr[column] : indptr[column + 1]], data[indptr[column] : indptr[column + 1]]
-        if size + min(len(where), len(marks)) > len(tiles):
-            return False
-        before, lowest, highest = size, len(marks), 0
-        for i in range(len(where)):
-            slot = slots[where[i]]
-            if slot:
-                dense[slot] = what[i]
-                tile = slot >> 4
-                marks[np.uint32(tile)] = 1
-                lowest, highest = min(lowest, tile), max(highest, tile)
-        size = sweep(dense, marks, lowest, highest, factor, tiles, scales, values, size)
-        counts[column] = size - before
-    return True
-
-
-@kernel("f4[], u1[], i8, i8, f8, u4[], f4[], u2[], i8")
-def sweep(
-    dense: Floats,
-    marks: Ints,
-    lowest: int,
-    highest: int,
-    factor: float,
     tiles: Ints,
+    values: Floats,
+    filled: Ints,
+    factor: float,
+    new_tiles: Ints,
     scales: Floats,
-    values: Ints,
-    size: int,
-) -> int:
-    """Move the marked tiles of `dense` into panels from number `size` on. Gives the new size."""
-    for tile in range(np.uint64(lowest), np.uint64(highest + 1)):
-        if marks[tile]:
-            panel = lanes.load(dense, tile)
-            lanes.store(dense, tile, lanes.spread(0))
-            marks[tile] = 0
-            peak = lanes.largest(panel)
-            if peak > _NEGLIGIBLE:
-                stretch = lanes.spread(np.float32(_LEVELS) / peak)
-                lanes.store(values, size, lanes.times_plus(panel, stretch, lanes.spread(0.5)))
-                tiles[size], scales[size] = tile, peak * (factor / _LEVELS)
-                size += 1
-    return size
-
-
-@kernel("u4[], b1[]")
-def _mark(tiles: Ints, reached: Ints) -> None:
-    for tile in tiles:
-        reached[tile] = True
+    levels: Ints,
+    at: int,
+    new_counts: Ints,
+    reached: Ints,
+) -> None:
+    """Write the panels of the tiles that are not the bin, from number `at` on."""
+    first = 0
+    for column in range(len(counts)):
+        before = at
+        for i in range(np.uint64(first), np.uint64(first + counts[column])):
+            tile = tiles[i]
+            if tile:
+                panel = lanes.load(values, i) * lanes.load(filled, tile)
+                peak = lanes.largest(panel)
+                if peak > _NEGLIGIBLE:
+                    lanes.store(levels, at, panel * (np.float32(_LEVELS) / peak) + 0.5)
+                    new_tiles[np.uint64(at)], scales[np.uint64(at)] = tile, peak * (factor / _LEVELS)
+                    if not reached[tile]:  # a write would take the line from the other threads
+                        reached[tile] = True
+                    at += 1
+        new_counts[column], first = at - before, first + counts[column]
 
 
 @kernel("u4[], u4[]")
 def _renumber(tiles: Ints, numbers: Ints) -> None:
-    for i in range(len(tiles)):
+    for i in range(np.uint64(len(tiles))):
         tiles[i] = numbers[tiles[i]]

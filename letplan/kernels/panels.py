@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from letplan.kernels import lanes
 from letplan.kernels.compiler import kernel
 from letplan.kernels.tiling import Tiling
-from letplan.model.arrays import Floats, Ints
+from letplan.model.arrays import Floats, Ints, Mask
 from letplan.system.threads import Workers
 
 _MATRICES = ("i8[], i8[], u4[], f4[], u2[]", "i8[], i8[], u4[], f4[], u1[]")  # packed, and sparsified
@@ -52,6 +52,10 @@ class PanelMatrix:
 
     def columns(self, spots: Ints) -> "PanelMatrix":
         return replace(self, starts=self.starts[spots], stops=self.stops[spots])
+
+    def only(self, spots: Mask) -> "PanelMatrix":
+        """With the other columns empty."""
+        return replace(self, stops=np.where(spots, self.stops, self.starts))
 
     def forward(self, weights: Floats) -> Floats:
         """The matrix times the weights: a float32 value a slot."""
@@ -91,10 +95,8 @@ def _forward(
         if weight != 0:
             for panel in range(np.uint64(starts[spot]), np.uint64(stops[spot])):
                 lanes.prefetch(values, np.int64(panel) + lanes.AHEAD)
-                tile, factor = tiles[panel], lanes.spread(weight * scales[panel])
-                lanes.store(
-                    out, tile, lanes.times_plus(lanes.load(values, panel), factor, lanes.load(out, tile))
-                )
+                entries, tile = lanes.load(values, panel) * (weight * scales[panel]), tiles[panel]
+                lanes.store(out, tile, lanes.load(out, tile) + entries)
 
 
 @kernel(*(f"{matrix}, f4[], f8[]" for matrix in _MATRICES))
@@ -105,8 +107,7 @@ def _adjoint(
         sums = lanes.spread(0)
         for panel in range(np.uint64(starts[spot]), np.uint64(stops[spot])):
             lanes.prefetch(values, np.int64(panel) + lanes.AHEAD)
-            products = lanes.times(lanes.load(values, panel), lanes.load(field, tiles[panel]))
-            sums = lanes.times_plus(products, lanes.spread(scales[panel]), sums)
+            sums += lanes.load(values, panel) * lanes.load(field, tiles[panel]) * scales[panel]
         out[spot] = lanes.total(sums)
 
 
@@ -118,6 +119,6 @@ def _adjoint_squared(
         sums = lanes.spread(0)
         for panel in range(np.uint64(starts[spot]), np.uint64(stops[spot])):
             lanes.prefetch(values, np.int64(panel) + lanes.AHEAD)
-            entries = lanes.times(lanes.load(values, panel), lanes.spread(scales[panel]))
-            sums = lanes.times_plus(lanes.times(entries, entries), lanes.load(field, tiles[panel]), sums)
+            entries = lanes.load(values, panel) * scales[panel]
+            sums += entries * entries * lanes.load(field, tiles[panel])
         out[spot] = lanes.total(sums)

@@ -16,40 +16,62 @@ from letplan.model.arrays import Floats, Ints
 
 
 def sparsified(
-    matrices: Sequence[PanelMatrix], tiling: Tiling, numbers: Ints, cutoffs: Floats, factors: Floats
+    matrices: Sequence[PanelMatrix],
+    tiling: Tiling,
+    numbers: Ints,
+    cutoffs: Floats,
+    factors: Floats,
+    peaks: Floats,
 ) -> PanelMatrix:
-    """The matrices, one below the other, with these for each of their tiles in turn:
+    """The matrices, one below the other, without the panels whose scale is under a cutoff times a peak.
 
-    `numbers`, its number in `tiling`; `cutoffs`, the share of a spot's highest entry in that matrix under
-    which its panel is left out; and `factors`, by which the others are multiplied.
+    For each of their tiles in turn there is a cutoff, a factor on what is kept, and a number in `tiling`.
+    Each spot has a peak.
     """
-    workers, bounds, n_spots = matrices[0].workers, matrices[0].shares, len(matrices[0].starts)
+    workers, bounds = matrices[0].workers, matrices[0].shares
     firsts = np.cumsum([0, *(matrix.tiling.n_tiles for matrix in matrices)])
-    counts, peaks = np.zeros(n_spots, dtype=np.int64), np.empty((len(matrices), n_spots), dtype=np.float32)
+    counts = np.zeros(len(peaks), dtype=np.int64)
 
     def count(part: int) -> None:
         own = slice(bounds[part], bounds[part + 1])
-        for m, first, peak in zip(matrices, firsts, peaks, strict=False):
-            _count(m.starts[own], m.stops[own], m.tiles, m.scales, cutoffs[first:], peak[own], counts[own])
+        for m, first in zip(matrices, firsts, strict=False):
+            _count(m.starts[own], m.stops[own], m.tiles, m.scales, cutoffs[first:], peaks[own], counts[own])
 
     workers.run(count, len(bounds) - 1)
     starts = np.cumsum(counts) - counts
     stops, panels = starts.copy(), Panels(int(counts.sum()), np.uint8)
 
     def copy(part: int) -> None:
-        own = slice(bounds[part], bounds[part + 1])
-        for m, first, peak in zip(matrices, firsts, peaks, strict=False):
-            _copy(
-                (m.starts[own], m.stops[own], m.tiles, m.scales, m.values),
-                (starts[own], stops[own], panels.tiles, panels.scales, panels.values),
-                peak[own],
-                cutoffs[first:],
-                numbers[first:],
-                factors[first:],
-            )
+        own, chosen = slice(bounds[part], bounds[part + 1]), np.empty(counts.max(initial=0) + 1, np.uint64)
+        for m, first in zip(matrices, firsts, strict=False):
+            source = m.starts[own], m.stops[own], m.tiles, m.scales, m.values
+            out = stops[own], panels.tiles, panels.scales, panels.values
+            _copy(*source, cutoffs[first:], peaks[own], factors[first:], numbers[first:], chosen, *out)
 
     workers.run(copy, len(bounds) - 1)
     return PanelMatrix(tiling, starts, stops, panels.tiles, panels.scales, panels.values, workers)
+
+
+def peak_scales(matrix: PanelMatrix) -> Floats:
+    """Each spot's largest scale."""
+    peaks, bounds = np.empty(len(matrix.starts), np.float32), matrix.shares
+
+    def find(part: int) -> None:
+        own = slice(bounds[part], bounds[part + 1])
+        # Positive floats are ordered as their bits are, and a maximum of integers vectorises.
+        _largest(matrix.starts[own], matrix.stops[own], matrix.scales.view("u4"), peaks[own].view("u4"))
+
+    matrix.workers.run(find, len(bounds) - 1)
+    return peaks
+
+
+@kernel("i8[], i8[], u4[], u4[]")
+def _largest(starts: Ints, stops: Ints, values: Ints, out: Ints) -> None:
+    for spot in range(len(starts)):
+        highest = np.uint32(0)
+        for panel in range(np.uint64(starts[spot]), np.uint64(stops[spot])):
+            highest = max(highest, values[panel])
+        out[spot] = highest
 
 
 @kernel("i8[], i8[], u4[], f4[], f4[], f4[], i8[]")
@@ -57,39 +79,45 @@ def _count(
     starts: Ints, stops: Ints, tiles: Ints, scales: Floats, cutoffs: Floats, peaks: Floats, counts: Ints
 ) -> None:
     for spot in range(len(starts)):
-        own, where = scales[starts[spot] : stops[spot]], tiles[starts[spot] : stops[spot]]
-        # Positive floats are ordered as their bits are, and a maximum of integers vectorises.
-        bits, highest = own.view(np.uint32), np.uint32(0)
-        for i in range(len(bits)):
-            highest = max(highest, bits[i])
-        peaks.view(np.uint32)[spot] = highest
         peak, count = peaks[spot], 0
-        for i in range(len(own)):
-            count += own[i] > peak * cutoffs[where[i]]
+        for panel in range(np.uint64(starts[spot]), np.uint64(stops[spot])):
+            count += scales[panel] > peak * cutoffs[tiles[panel]]
         counts[spot] += count
 
 
-_Arrays = tuple[Ints, Ints, Ints, Floats, Ints]
-_ARRAYS = "Tuple((i8[], i8[], u4[], f4[], {}[]))"
 _TO_8_BITS = 255 / 65535
 
 
-@kernel(f"{_ARRAYS.format('u2')}, {_ARRAYS.format('u1')}, f4[], f4[], u4[], f4[]")
+@kernel("i8[], i8[], u4[], f4[], u2[], f4[], f4[], f4[], u4[], u8[], i8[], u4[], f4[], u1[]")
 def _copy(
-    source: _Arrays, out: _Arrays, peaks: Floats, cutoffs: Floats, numbers: Ints, factors: Floats
+    starts: Ints,
+    stops: Ints,
+    tiles: Ints,
+    scales: Floats,
+    values: Ints,
+    cutoffs: Floats,
+    peaks: Floats,
+    factors: Floats,
+    numbers: Ints,
+    chosen: Ints,
+    new_stops: Ints,
+    new_tiles: Ints,
+    new_scales: Floats,
+    new_values: Ints,
 ) -> None:
-    starts, stops, tiles, scales, values = source
-    _, new_stops, new_tiles, new_scales, new_values = out
+    """A spot's panels are listed first, so that only the values of those have to come from memory."""
     for spot in range(len(starts)):
-        size, peak = np.uint64(new_stops[spot]), peaks[spot]
+        peak, count = peaks[spot], np.uint64(0)
         for panel in range(np.uint64(starts[spot]), np.uint64(stops[spot])):
-            lanes.prefetch(values, np.int64(panel) + lanes.AHEAD)
-            tile = tiles[panel]
-            if scales[panel] > peak * cutoffs[tile]:
-                levels = lanes.times_plus(
-                    lanes.load(values, panel), lanes.spread(_TO_8_BITS), lanes.spread(0.5)
-                )
-                lanes.store(new_values, size, levels)
-                new_tiles[size], new_scales[size] = numbers[tile], scales[panel] * factors[tile] / _TO_8_BITS
-                size += np.uint64(1)
-        new_stops[spot] = size
+            chosen[count] = panel
+            count += np.uint64(scales[panel] > peak * cutoffs[tiles[panel]])
+        for i in range(count):
+            lanes.prefetch(values, chosen[i])
+        for i in range(count):
+            panel, at = chosen[i], np.uint64(new_stops[spot]) + i
+            lanes.store(new_values, at, lanes.load(values, panel) * _TO_8_BITS + 0.5)
+            new_tiles[at], new_scales[at] = (
+                numbers[tiles[panel]],
+                scales[panel] * factors[tiles[panel]] * np.float32(1 / _TO_8_BITS),
+            )
+        new_stops[spot] += np.int64(count)

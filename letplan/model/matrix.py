@@ -1,6 +1,7 @@
 """Influence matrices, which may stay on disk and be read a slice at a time."""
 
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal, Protocol
@@ -8,7 +9,7 @@ from typing import Any, Literal, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from letplan.model.arrays import Ints, Mask
+from letplan.model.arrays import Floats, Ints, Mask
 
 
 class Sliceable(Protocol):
@@ -54,10 +55,32 @@ class SparseMatrix:
 class Columns:
     """Columns of A and C, which have one pattern."""
 
-    counts: Ints  # entries of each spot
-    indices: NDArray[np.int32]  # voxels
-    dose: NDArray[np.float32]  # Gy per unit weight
-    let_dose: NDArray[np.float32]  # Gy keV/um per unit weight
+    counts: Ints  # indices of each spot
+    indices: Ints  # voxels, rising in each column
+    dose: Floats  # Gy per unit weight
+    let_dose: Floats | None  # Gy keV/um per unit weight
+
+    def channel(self, name: str, dirty_threshold: float) -> Floats:
+        """The values of `d` (A), `k` (C) or `dirty` (those of A whose B exceeds the threshold)."""
+        if name == "d":
+            return self.dose
+        assert self.let_dose is not None
+        return self.let_dose if name == "k" else self.dose * (self.let_dose > dirty_threshold * self.dose)
+
+
+class TiledColumns(Columns):
+    """An index is a tile of `kernels.tiling.Tiling.whole`, and has sixteen float32 values in each matrix."""
+
+    @classmethod
+    def room(cls, n_tiles: int) -> "TiledColumns":
+        dose, let_dose = (np.empty(16 * n_tiles, np.float32) for _ in range(2))
+        return cls(np.empty(0, np.int64), np.empty(n_tiles, np.uint32), dose, let_dose)
+
+    def filled(self, counts: Ints, has_let: bool = True) -> "TiledColumns":
+        """The part of a `room` that these columns have taken."""
+        size = int(counts.sum())
+        let_dose = self.let_dose[: 16 * size] if has_let and self.let_dose is not None else None
+        return TiledColumns(counts, self.indices[:size], self.dose[: 16 * size], let_dose)
 
 
 class ColumnSource(Protocol):
@@ -70,11 +93,14 @@ class ColumnSource(Protocol):
     def usual_nnz(self) -> int:
         """An estimate of the non-zeros of A."""
 
-    def jobs(self, spots: Ints, rows: Mask | None) -> Sequence[tuple[Ints, Callable[[], Columns]]]:
+    def jobs(self, spots: Ints, rows: Mask | None) -> Sequence[tuple[Ints, Callable[[], TiledColumns]]]:
         """The spots in blocks, each with what computes its columns, for `rows` or for all voxels."""
 
-    def release(self) -> None:
-        """Free what is kept for the next columns."""
+    def columns(self) -> Iterable[Columns]:
+        """Those of all the spots in their order, by voxel."""
+
+    def in_use(self) -> AbstractContextManager[None]:
+        """What is kept for the next columns is freed when the outermost of these blocks ends."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,12 +154,11 @@ class _ComputedMatrix(SparseMatrix):
     def _whole(self) -> Any:
         from scipy import sparse
 
-        jobs, parts = self._source.jobs(np.arange(self.shape[1]), None), []
-        for _, job in jobs:
-            block = job()
+        parts = []
+        for block in self._source.columns():
             entries = getattr(block, self._channel), block.indices, np.append(0, block.counts.cumsum())
             parts.append(sparse.csc_array(entries, shape=(self.shape[0], len(block.counts))))
-        return sparse.hstack(parts, "csc")[:, np.argsort(np.concatenate([spots for spots, _ in jobs]))]
+        return sparse.hstack(parts, "csc")
 
 
 @dataclass(frozen=True, eq=False)

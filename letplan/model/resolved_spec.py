@@ -99,7 +99,7 @@ class SolverSettings:
     time_limit_s: float | None = None
     # ICR: one ADMM step of ten conjugate-gradient steps an iteration is what the paper's group uses.
     admm_steps: int = 1
-    cg_steps: int = 10
+    cg_steps: int = 2
     lambda_scale: float = 1e-3  # lambda of Eq. 11, as a share of |H 1| / |1|
     # fast: the relative fall of F in a round under which it has converged.
     tolerance: float = 1e-3

@@ -1,6 +1,6 @@
 """The channels of a plan on the whole grid, in float64 from the case's own entries."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from itertools import chain
 from typing import TypeVar
@@ -42,9 +42,13 @@ def exact_channels(
     weights: Floats,
     workers: Workers = SERIAL,
     voxels: Ints | None = None,
+    quantities: Iterable[str] = (),
 ) -> dict[str, Floats]:
-    """Each channel for the whole course: a flat grid or its `voxels`, or one for each row of `weights`."""
-    quantities = shown_quantities(spec, influence.has_let)
+    """Each channel for the whole course: a flat grid or its `voxels`, or one for each row of `weights`.
+
+    They are those of the `quantities`, or else of all that the plan shows.
+    """
+    quantities = quantities or shown_quantities(spec, influence.has_let)
     names = sorted({channel for quantity in quantities for channel in QUANTITIES[quantity].channels})
     threshold = spec.dirty_threshold_kev_per_um
     return exact_products(influence, case.grid, spec.fractions * weights, names, threshold, workers, voxels)

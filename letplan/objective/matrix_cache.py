@@ -105,10 +105,7 @@ class MatrixCache:
             yield key, matrix
         for beam in np.unique(spots.beam).tolist() if spots and key[2] == _EACH_BEAM else ():
             assert spots is not None
-            yield (
-                (key[0], key[1], beam),
-                replace(matrix, stops=np.where(spots.beam == beam, matrix.stops, matrix.starts)),
-            )
+            yield (key[0], key[1], beam), matrix.only(spots.beam == beam)
 
     def drop_errors(self) -> None:
         self._kept = {key: own for key, own in self._kept.items() if not key[0]}

@@ -51,14 +51,14 @@ def run_bytes(
             ]
             sizes = [len(spec.structures[own.structure]) for own in read]
             matrices += min(0.75, 3 * max(sizes, default=0) / len(spec.body))
-    packed = matrices * _packed_bytes(case.influence)
+    packed = matrices * packed_bytes(case.influence)
     if spec is not None and robust and spec.errors:
         n_spots = case.n_spots
         if working_set:
             n_spots = min(n_spots, max(LEAST_WORKING_SET, int(_WORKING_SHARE * n_spots)))
         packed += scenarios_bytes(case, spec, n_spots)
     elif robust:
-        packed += sum(_packed_bytes(scenario) for scenario in case.scenarios.values())
+        packed += sum(packed_bytes(scenario) for scenario in case.scenarios.values())
     return int(scoring_bytes(case, spec) + _SPOT_BYTES * case.n_spots + packed)
 
 
@@ -76,11 +76,11 @@ def scenarios_bytes(case: Case, spec: ResolvedSpec, n_spots: int) -> int:
             rows[channel] = max(rows.get(channel, 0), count)
     # A spot's share of its entries goes with the length of its path through the rows.
     shares = [min(1.0, (count * case.grid.voxel_cc) ** (1 / 3) / _PATH_CM) for count in rows.values()]
-    whole = sum(_packed_bytes(scenario) for scenario in spec.scenarios.values())
+    whole = sum(packed_bytes(scenario) for scenario in spec.scenarios.values())
     return int(whole * sum(shares) * n_spots / case.n_spots)
 
 
-def _packed_bytes(influence: Influence) -> float:
+def packed_bytes(influence: Influence) -> float:
     # Rows are packed in parts and then copied together.
     copies = 3 if influence.dose.layout == "csr" else 1
     return copies * PANEL_BYTES * influence.usual_nnz / _NNZ_A_PANEL

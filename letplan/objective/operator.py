@@ -19,6 +19,11 @@ Doses: TypeAlias = Floats  # float32: each channel of each scenario in turn, a v
 NOMINAL_DOSE: Key = (0, "d", ALL_BEAMS)
 
 
+def dot(a: Doses, b: Doses) -> float:
+    """In float64, without a copy of either."""
+    return float(np.einsum("i,i", a, b, dtype=float))
+
+
 @dataclass(frozen=True, eq=False)
 class Operator:
     """The packed matrices of a problem, times the fractions, one below the other."""
@@ -119,13 +124,14 @@ class Sampler:
 class Readings:
     """The channels of one plan, from which each sampler is read once."""
 
-    def __init__(self, doses: Doses) -> None:
-        self.doses = doses
+    def __init__(self, doses: Doses, frozen: bool = False) -> None:
+        """With `frozen`, the slopes are those that ICR takes."""
+        self.doses, self._frozen = doses, frozen
         self._read: dict[Sampler, Linearization] = {}
 
     def _linearization(self, sampler: Sampler) -> Linearization:
         if sampler not in self._read:
-            self._read[sampler] = sampler.read(self.doses)
+            self._read[sampler] = sampler.read(self.doses, self._frozen)
         return self._read[sampler]
 
     def values(self, sampler: Sampler) -> Floats:

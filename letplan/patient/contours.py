@@ -151,11 +151,14 @@ def outlines(mask: Mask, grid: Grid) -> Iterator[tuple[int, Floats]]:
     from contourpy import contour_generator
 
     for k in np.flatnonzero(mask.any(axis=(1, 2))):
+        (top, bottom), (left, right) = (np.flatnonzero(mask[k].any(axis=own))[[0, -1]] for own in (1, 0))
         # On half voxels the outline cuts an eighth as much off a corner, so a viewer's volume is ours.
-        halves = np.pad(mask[k].repeat(2, axis=0).repeat(2, axis=1), 1).astype(float)
+        halves = np.pad(
+            mask[k, top : bottom + 1, left : right + 1].repeat(2, axis=0).repeat(2, axis=1), 1
+        ).astype(float)
         for line in contour_generator(z=halves, line_type="Separate").lines(0.5):
             points = np.asarray(line)[:-1]
             before, after = points - np.roll(points, 1, axis=0), np.roll(points, -1, axis=0) - points
             corners = points[before[:, 0] * after[:, 1] != before[:, 1] * after[:, 0]]
-            voxels = np.column_stack([(corners - 1.5) / 2, np.full(len(corners), k)])
+            voxels = np.column_stack([(corners - 1.5) / 2 + (left, top), np.full(len(corners), k)])
             yield int(k), np.array(grid.origin_xyz_mm) + voxels * grid.spacing_xyz_mm

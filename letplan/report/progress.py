@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 from rich.text import Text
 
+from letplan.kernels.compiler import kernel_count, on_compiling
 from letplan.model.monitor import Monitor
 from letplan.report.console import console, printable, short_paths
 
@@ -35,13 +36,17 @@ class ConsoleMonitor(Monitor):
         self._line_at: float | None = None
         self._unsaid = ""  # the latest iteration's line, if the log has not had it
         self._signal_at = 0.0
+        self._compiled, self._compiling_at = 0, -_LINE_EVERY_S
+        self._listening = on_compiling(self._compiling)
 
     def __enter__(self) -> Self:
+        self._listening.__enter__()
         if not self._once_iterating:
             self._catch_signals()
         return self
 
     def __exit__(self, *exception: object) -> None:
+        self._listening.__exit__(None, None, None)
         for number, handler in self._handlers.items():
             signal.signal(number, handler)
         self._end_stage()
@@ -78,6 +83,14 @@ class ConsoleMonitor(Monitor):
 
     def should_stop(self) -> bool:
         return self.exit_status != 0
+
+    def _compiling(self) -> None:
+        self._compiled += 1
+        if (now := time.monotonic()) - self._compiling_at >= _LINE_EVERY_S:
+            self._compiling_at = now
+            self._print(
+                f"  compiling kernel {self._compiled} of up to {kernel_count()}, as only a first run does"
+            )
 
     def _catch_signals(self) -> None:
         if self._graceful and not self._handlers and threading.current_thread() is threading.main_thread():

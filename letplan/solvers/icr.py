@@ -5,19 +5,21 @@
 Each iteration freezes all that keeps F from being least squares, and takes ADMM steps on what is left.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from letplan.model.arrays import Floats
 from letplan.objective.frozen import FrozenProblem
-from letplan.objective.operator import Doses, Operator, Readings
+from letplan.objective.operator import Doses, Operator, Readings, dot
 from letplan.objective.problem import Problem
 from letplan.objective.reduced_hessian import ReducedHessian
 from letplan.solvers.min_weight import carry_to_minimum, round_to_minimum
 from letplan.solvers.run import PAPER_ITERATIONS, Run
 
+# Of lambda, over the second half of a run. While it is small, spots near the minimum weight switch on and off
+# in waves, and the last z would be any point of one.
+_LAMBDA_GROWTH = 30.0
 _LATER = 0.05  # one-sided terms come to act on about this share of their voxels
 
 
@@ -33,6 +35,7 @@ def solve(problem: Problem, start: Floats, run: Run) -> Floats:
     x, z, u = start, start, np.zeros_like(start)
     doses = operator.forward(x)
     lam = settings.lambda_scale * _typical_curvature(problem, doses)
+    growth = _LAMBDA_GROWTH ** (2 / iterations) if g.any() else 1.0
     best = carry_to_minimum(start, g, most)
     best_f = problem.score(best).F
 
@@ -47,6 +50,8 @@ def solve(problem: Problem, start: Floats, run: Run) -> Floats:
 
         score = problem.score(z)
         run.record(score, iterations)
+        if run.done > iterations / 2:
+            lam, u = lam * growth, u / growth
         if best_f > score.F:
             best, best_f = z, score.F
     residuals = {
@@ -69,32 +74,19 @@ def x_step(
 ) -> tuple[Floats, Doses]:
     """From x towards argmin F(x) + lam |x - centre|^2 (Eq. 11), which solves (H + lam) x = h + lam centre.
 
-    Conjugate gradients find the direction with a cheaper H. The residual and the length of the step
-    are exact, so the step always descends, and its fixed point is the exact solution.
+    Conjugate gradients find the direction with a cheaper H. The length of the step is exact, so the step
+    always descends, and its fixed point is the exact solution.
     """
-    residual = lam * (centre - x) - operator.adjoint(frozen.half_gradient(doses))
+    half_gradient, pull = frozen.half_gradient(doses), lam * (centre - x)
     while True:
-        direction = _conjugate_gradients(lambda v: hessian.times(v) + lam * v, residual, steps)
+        direction = hessian.solve(pull - hessian.adjoint(half_gradient), lam, steps)
         along = operator.forward(direction)
-        curvature = float(frozen.times(along).astype(float) @ along) + lam * float(direction @ direction)
-        length = float(residual @ direction) / curvature if curvature > 0 else 1.0
+        slope = float(pull @ direction) - dot(half_gradient, along)
+        curvature = dot(frozen.times(along), along) + lam * float(direction @ direction)
+        length = slope / curvature if curvature > 0 else 1.0
         if hessian.served(length):
             break
     return x + length * direction, doses + np.float32(length) * along
-
-
-def _conjugate_gradients(times: Callable[[Floats], Floats], residual: Floats, steps: int) -> Floats:
-    # SciPy's would add a slow import to every run.
-    solution, direction, size = np.zeros_like(residual), residual, float(residual @ residual)
-    for _ in range(steps):
-        bent = times(direction)
-        curvature = float(direction @ bent)
-        if curvature <= 0:
-            break
-        solution, residual = solution + size / curvature * direction, residual - size / curvature * bent
-        size, previous = float(residual @ residual), size
-        direction = residual + size / previous * direction
-    return solution
 
 
 def _typical_curvature(problem: Problem, doses: Doses) -> float:

@@ -3,10 +3,12 @@
 import ctypes
 import os
 import sys
+import threading
 from collections.abc import Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import numpy as np
 import psutil
 
 from letplan.model.errors import InputError
@@ -14,6 +16,8 @@ from letplan.model.errors import InputError
 PROC_CGROUP = Path("/proc/self/cgroup")
 CGROUP_ROOT = Path("/sys/fs/cgroup")
 _MIB = 2**20
+_PIECE_BYTES = 8 * _MIB
+_MOST_WARMED_BYTES = 300 * _MIB
 
 
 def free_bytes() -> int:
@@ -35,6 +39,31 @@ def return_freed() -> None:
     """glibc keeps what one thread has freed from the others, which between two stages can be 400 MB."""
     with suppress(AttributeError, OSError, TypeError):  # another C library
         ctypes.CDLL(None).malloc_trim(0)
+
+
+@contextmanager
+def warming(n_bytes: float) -> Iterator[None]:
+    """Within the block a thread writes to this much fresh memory, and then frees it for what follows.
+
+    A virtual machine may get memory from its host only as it is first written, at a tenth of the usual speed.
+    """
+    done = threading.Event()
+
+    def write() -> None:
+        with suppress(MemoryError):
+            room = np.empty(int(min(n_bytes, _MOST_WARMED_BYTES)), np.uint8)
+            for start in range(0, len(room), _PIECE_BYTES):
+                if done.is_set():
+                    return
+                room[start : start + _PIECE_BYTES] = 1
+        done.wait()
+
+    (thread := threading.Thread(target=write)).start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()
 
 
 def _size(n_bytes: float) -> str:

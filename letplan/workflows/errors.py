@@ -1,7 +1,7 @@
 """Setup and range errors as arguments of a workflow, and whether a case can compute them."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import numpy as np
@@ -76,11 +76,10 @@ def narrow_spots(case: Case, spec: ResolvedSpec, held: bool) -> list[str]:
 
 
 @contextmanager
-def keeping_traces(case: Case, spec: ResolvedSpec) -> Iterator[None]:
+def keeping_traces(case: Case, spec: ResolvedSpec | None = None) -> Iterator[None]:
     """Within the block the engine keeps its ray traces. They take hundreds of MB, so they go at its end."""
-    try:
-        yield
-    finally:
-        for influence in (case.influence, *spec.scenarios.values()):
+    with ExitStack() as stack:
+        for influence in (case.influence, *(spec.scenarios.values() if spec else ())):
             if influence.source is not None:
-                influence.source.release()
+                stack.enter_context(influence.source.in_use())
+        yield

@@ -10,6 +10,7 @@ from letplan.dose.on_demand import lacking_parts
 from letplan.formats.text.tables import plain
 from letplan.kernels.blocks import read_blocks
 from letplan.kernels.fingerprint import Fingerprint
+from letplan.kernels.tiles import untiled
 from letplan.model.arguments import argument
 from letplan.model.arrays import Floats, Mask
 from letplan.model.case import Beams, Case
@@ -24,7 +25,7 @@ from letplan.planning.feasibility import contradictions, unreached_targets
 from letplan.solvers.methods import terms_for
 from letplan.system.memory import free_bytes
 from letplan.workflows.common import CaseSource, PlanSource, SpecSource, open_case, open_plan
-from letplan.workflows.errors import can_compute_errors, check_errors
+from letplan.workflows.errors import can_compute_errors, check_errors, keeping_traces
 from letplan.workflows.prescription import resolve_with_plan
 from letplan.workflows.spec_facts import spec_facts
 
@@ -124,11 +125,12 @@ def _read_matrices(case: Case, monitor: Monitor) -> tuple[str, Mask]:
     """The case's fingerprint, and the voxels that get dose from some spot."""
     monitor.stage(f"Checking {case.label}")
     fingerprint, reached = Fingerprint(case), np.zeros(case.grid.n_voxels, dtype=bool)
-    for block in read_blocks(case.influence, case.grid):
-        fingerprint.add(block)
-        reached[block.dose.indices[block.dose.data > 0]] = True
-    if case.influence.source is not None:
-        case.influence.source.release()
+    with keeping_traces(case):
+        for block in read_blocks(case.influence, case.grid):
+            if fingerprint.needs_blocks:
+                fingerprint.add(block)
+            columns = untiled(block.columns, case.grid)
+            reached[columns.indices[columns.dose > 0]] = True
     for name, scenario in case.scenarios.items():
         monitor.stage(f"Checking scenario {name}")
         for _ in read_blocks(scenario, case.grid):

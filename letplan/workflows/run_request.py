@@ -12,6 +12,7 @@ from letplan.model.case import Case
 from letplan.model.monitor import Monitor
 from letplan.model.plan import Plan
 from letplan.objective.matrix_cache import MatrixCache, RequiredRows
+from letplan.objective.memory import packed_bytes
 from letplan.planning.abilities import constraining_goals
 from letplan.planning.feasibility import unreached_targets
 from letplan.planning.hold import held_verdict, hold_plan
@@ -21,6 +22,7 @@ from letplan.solvers.methods import METHODS, terms_for
 from letplan.solvers.normalization import normalize_exactly
 from letplan.solvers.run import Run
 from letplan.solvers.start import equal_weights, reached_voxels
+from letplan.system.memory import warming
 from letplan.system.threads import Workers
 from letplan.workflows.common import (
     Notices,
@@ -46,10 +48,11 @@ def run_request(
     method, given, notices = settings.method, request.start, Notices(monitor)
     notices.add(*request.notices)
 
-    monitor.stage("Loading the kernels (the first run compiles them)")
+    monitor.stage("Loading the kernels")
     compiling = time.perf_counter()
-    solver_of(method)
-    compile_kernels()
+    with warming(packed_bytes(case.influence) * (workers.count > 1 and cache is None)):
+        solver_of(method)
+        compile_kernels()
     compile_s = time.perf_counter() - compiling
 
     terms, hold = terms_for(spec, method), None

@@ -24,6 +24,7 @@ from letplan.solvers.methods import method_name, terms_for
 from letplan.system.atomic import atomic_folder, final_place
 from letplan.system.threads import start_workers
 from letplan.workflows.common import GivenPlan
+from letplan.workflows.errors import keeping_traces
 from letplan.workflows.request import Request
 from letplan.workflows.run_request import run_request
 
@@ -89,23 +90,26 @@ def run_trials(
     failures: list[str] = []
     not_run: list[str] = []
     cache = MatrixCache(case, later=[_required_rows(trial.request.spec) for trial in trials])
-    for number, trial in enumerate(trials, 1):
-        if (plans or failures) and monitor.should_stop():
-            not_run.append(trial.name)
-            continue
-        monitor.stage(f"Plan {number} of {len(trials)}: {trial.name}")
-        request = trial.request
-        if trial.warm and plans:
-            name, last = list(plans.items())[-1]
-            request = replace(request, start=GivenPlan(name, last.weights, last.weights_optimized, last))
-        try:
-            with start_workers(threads) as workers:
-                plan = run_request(case, request, workers, monitor, began=time.perf_counter(), cache=cache)
-        except RunError as error:
-            failures.append(f"{trial.name} gave no plan: {error}")
-            monitor.notice(failures[-1])
-            continue
-        plans[trial.name] = replace(plan, metrics={"method": plan.method, **trial.point, **plan.metrics})
+    with keeping_traces(case):
+        for number, trial in enumerate(trials, 1):
+            if (plans or failures) and monitor.should_stop():
+                not_run.append(trial.name)
+                continue
+            monitor.stage(f"Plan {number} of {len(trials)}: {trial.name}")
+            request = trial.request
+            if trial.warm and plans:
+                name, last = list(plans.items())[-1]
+                request = replace(request, start=GivenPlan(name, last.weights, last.weights_optimized, last))
+            try:
+                with start_workers(threads) as workers:
+                    plan = run_request(
+                        case, request, workers, monitor, began=time.perf_counter(), cache=cache
+                    )
+            except RunError as error:
+                failures.append(f"{trial.name} gave no plan: {error}")
+                monitor.notice(failures[-1])
+                continue
+            plans[trial.name] = replace(plan, metrics={"method": plan.method, **trial.point, **plan.metrics})
     del cache  # the report needs the memory
     if not plans:
         raise RunError("\n".join(failures))

@@ -5,6 +5,7 @@ import sys
 
 import pytest
 
+import letplan
 from letplan.cli.main import COMMANDS
 from letplan.model.about import __version__
 from tests.stored import run, start
@@ -39,6 +40,20 @@ def test_help_imports_nothing_heavy():
     imported = {line.rpartition("|")[2].strip() for line in err.splitlines()}
     assert "click" in imported and not imported & {"numba", "scipy", "matplotlib", "h5py"}
     assert "not a medical device" in " ".join(out.split())
+
+
+def test_a_bad_spec_is_refused_and_a_light_plan_exported_without_numba(tmp_path):
+    case = letplan.phantom("brain", tmp_path / "c.h5", grid_mm=10, spot_mm=20, no_matrices=True)
+    letplan.optimize(
+        case, "brain.yaml", iterations=2, overrides=["min_spot_protons=0"], output=tmp_path / "plan"
+    )
+    for status, words in (
+        (2, ("optimize", case.path, "--config", "brain.yaml", "--set", "objectives.0.structure=Typo")),
+        (0, ("export", tmp_path / "plan", "--format", "dicom", "-o", tmp_path / "dicom")),
+    ):
+        process = start(*map(str, words), env={"PYTHONPROFILEIMPORTTIME": "1"})
+        imported = {line.rpartition("|")[2].strip() for line in process.communicate()[1].splitlines()}
+        assert process.returncode == status and "h5py" in imported and "numba" not in imported
 
 
 def test_version_and_a_mistyped_command():

@@ -8,6 +8,7 @@ import pytest
 from letplan.dose import pencil
 from letplan.dose.beam_line import complete_beams
 from letplan.dose.depth_curves import STEP_MM, computed_curves, distal_80_mm
+from letplan.dose.on_demand import beam_doses
 from letplan.dose.setup import Setup
 from letplan.model.case import Beams, Spots, StoppingPowers
 from letplan.model.errors import InputError
@@ -43,7 +44,7 @@ def setup(own=None, powers=1.0, grid=GRID, **beam):
 
 def spot(setup, mev=150.0, x_mm=0.0, y_mm=0.0):
     one = Spots(np.zeros(1, int), *np.array([[mev], [x_mm], [y_mm]]))
-    return next(pencil.beam_doses(setup, one, np.array([1e6]), Monitor()))[0].astype(float)
+    return next(beam_doses(setup, one, np.array([1e6]), Monitor()))[0].astype(float)
 
 
 def sigma_mm(profile):
@@ -122,10 +123,10 @@ def test_blocks_threads_and_order_do_not_change_the_columns(monkeypatch):
     oblique, protons = setup(gantry_deg=20, couch_deg=30), rng.uniform(0, 1e6, 24)
     whole = matrices(pencil.Pencil(oblique, spots).columns(NOMINAL, None, Monitor()), GRID)
     assert whole.dose.has_canonical_format and whole.dose.data.min() > 0
-    dose, let_dose = next(pencil.beam_doses(oblique, spots, protons, Monitor()))
+    dose, let_dose = next(beam_doses(oblique, spots, protons, Monitor()))
     for total, matrix in ((dose, whole.dose), (let_dose, whole.let_dose)):
         np.testing.assert_allclose(total.ravel(), matrix @ protons / 1e6, atol=1e-5 * total.max())
-    monkeypatch.setattr(pencil, "_BLOCK_ENTRIES", 1000)  # too few for one spot
+    monkeypatch.setattr(pencil, "_BLOCK_TILES", 100)  # too few for one spot
     parts = matrices(
         pencil.Pencil(replace(oblique, threads=3), spots).columns(NOMINAL, None, Monitor()), GRID
     )

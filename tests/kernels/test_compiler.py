@@ -101,3 +101,8 @@ exec(inspect.getsource(caching).replace({0!r}, {0!r} + "2"), vars(caching))
 def test_numba_may_rename_its_private_parts(name):
     rename = RENAME.format(name)
     assert [run(rename).split()[0] for _ in range(2)] == ["1120.0"] * 2
+
+
+def test_the_console_tells_of_compiling_and_only_then():
+    shown = "import letplan.report.progress as p; sys.stderr = sys.stdout; p.ConsoleMonitor().__enter__()"
+    assert ["compiling kernel 1 of" in run(shown) for _ in range(2)] == [True, False]

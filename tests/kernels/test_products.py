@@ -4,13 +4,15 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from letplan.kernels import blocks, panels
-from letplan.kernels.blocks import read_blocks
+from letplan.kernels import blocks, lanes, panels
+from letplan.kernels.blocks import BlockReader, read_blocks
+from letplan.kernels.compiler import kernel
 from letplan.kernels.coordinates import Quadratic, sweep_columns
 from letplan.kernels.exact import exact_products
 from letplan.kernels.fingerprint import fingerprint
 from letplan.kernels.packing import pack
-from letplan.kernels.sparsify import sparsified
+from letplan.kernels.sparsify import peak_scales, sparsified
+from letplan.kernels.tiles import Tiler, untiled
 from letplan.kernels.tiling import Tiling
 from letplan.model.errors import InputError
 from letplan.model.grid import Grid
@@ -83,11 +85,13 @@ def test_sparsified_stacks_the_panels_above_their_cutoffs():
         matrices, parts = zip(*(packed(random_matrix(seed) ** 4, workers) for seed in (3, 5)), strict=True)
         count = sum(matrix.tiling.n_tiles for matrix in matrices)
         cutoffs, factors = rng.uniform(0, 0.8, (2, count)).astype("f4")
-        tiling = Tiling(np.arange(16 * count, dtype="u4"), np.zeros((count, 3), int))
-        small = sparsified(matrices, tiling, np.arange(count, dtype="u4"), cutoffs, factors)
+        tiling = Tiling(np.arange(16 * count, dtype="u4"), np.arange(count))
+        small = sparsified(
+            matrices, tiling, np.arange(count, dtype="u4"), cutoffs, factors, peak_scales(matrices[0])
+        )
         got = np.column_stack([small.forward(x) for x in np.eye(SPOTS)])
     tiles = np.vstack(parts).reshape(count, 16, SPOTS)
-    peaks = np.vstack([np.tile(part.max(axis=0), (len(part) // 16, 1)) for part in parts])
+    peaks = parts[0].max(axis=0)
     kept = tiles.max(axis=1) > cutoffs[:, None] * peaks
     assert 0.2 < kept.mean() < 0.8
     np.testing.assert_allclose(
@@ -171,3 +175,41 @@ def test_bad_entries_are_refused_by_name(layout, array, value, words):
         list(read_blocks(influence, GRID))
     with pytest.raises(InputError, match=words):
         pack(influence, GRID, {"d": Tiling.of(GRID, [np.arange(9)])}, SERIAL)
+
+
+def test_tiles_and_voxels_hold_the_same_entries():
+    a, c = random_matrix(0).astype("f4"), random_matrix(1).astype("f4")
+    c *= a > 0
+    reader = BlockReader(Influence(stored(a, "csc"), let_dose=stored(c, "csc")), GRID)
+    for spots, columns in (reader[number] for number in range(len(reader))):
+        tiled = Tiler(GRID).tiled(columns)
+        by_slot = np.zeros((Tiling.whole(GRID).n_tiles, len(spots), 16), "f4")
+        by_slot[tiled.indices, np.repeat(np.arange(len(spots)), tiled.counts)] = tiled.dose.reshape(-1, 16)
+        dense = by_slot.transpose(0, 2, 1).reshape(-1, len(spots))[Tiling.whole(GRID).slot_of_voxel]
+        np.testing.assert_array_equal(dense, a[:, spots])
+        for name, values in vars(untiled(tiled, GRID)).items():
+            np.testing.assert_array_equal(values, getattr(columns, name))
+
+
+def test_the_lanes_of_a_kernel_do_what_their_numpy_forms_do():
+    def work(table, rows, exponents, levels, out, exact):
+        a, b, c, d = lanes.look_up(table, rows, 1)
+        lanes.store(out, 0, a - 2 * b + c * d)
+        lanes.store(out, 1, lanes.exp(lanes.load(exponents, 0)))
+        lanes.store(out, 2, lanes.spread(lanes.largest(a) + lanes.total(b)) * (c <= d))
+        lanes.store(levels, 0, a * 200)
+        lanes.add_exactly(exact, 0, 1 / 3, d)
+        return lanes.any_positive(a - 2), lanes.any_positive(lanes.load(rows, 0))
+
+    rng, found = np.random.default_rng(0), []
+    given = (
+        rng.random((50, 4), "f4"),
+        rng.integers(50, size=32).astype("u2"),
+        np.linspace(-25, 0, 16, dtype="f4"),
+    )
+    for function in (work, kernel()(work)):
+        outs = np.zeros(16, "u1"), np.zeros(48, "f4"), np.ones(16)
+        assert function(*given, *outs) == (False, True)
+        found.append(outs)
+    for ours, numpys, tolerance in zip(*found, (0, 1e-4, 1e-15), strict=True):
+        np.testing.assert_allclose(ours, numpys, rtol=tolerance)

@@ -1,7 +1,10 @@
+from copy import deepcopy
+
 import numpy as np
 import pytest
 from scipy.optimize import nnls
 
+import letplan
 from letplan.model.errors import RunError
 from letplan.objective import reduced_model
 from letplan.objective.reduced_hessian import ReducedHessian
@@ -57,7 +60,7 @@ def test_icr_subproblem_matches_a_dense_solve(coarse, monkeypatch):
     doses = problem.operator.forward(x)
     hessian = ReducedHessian(problem)
     frozen = hessian.freeze(doses)
-    error = np.linalg.norm(hessian.times(x) + lam * x - normal @ x) / np.linalg.norm(normal @ x)
+    error = np.linalg.norm(normal @ (hessian.solve(normal @ x, lam, 100) - x)) / np.linalg.norm(normal @ x)
     assert (error > 3e-3) == coarse
     for _ in range(60 if coarse else 8):
         x, doses = x_step(problem.operator, frozen, hessian, x, doses, centre, lam, steps=100)
@@ -100,7 +103,23 @@ def test_a_step_that_proves_the_reduced_hessian_too_coarse_makes_it_finer(monkey
     m = least_squares(CASE, problem.spec)[0]
     exact, hessian = m.T @ (m @ x), ReducedHessian(problem)
     hessian.freeze(problem.operator.forward(x))
-    coarse = hessian.times(x)
-    assert hessian.served(1.0) and np.array_equal(hessian.times(x), coarse)
+
+    def error():
+        """Of H p, for the p that it finds."""
+        return np.linalg.norm(m.T @ (m @ deepcopy(hessian).solve(exact, 1e-9, 60)) - exact)
+
+    coarse = error()
+    assert hessian.served(1.0) and error() == coarse
     assert not hessian.served(0.5) and not hessian.served(0.5)
-    assert np.linalg.norm(hessian.times(x) - exact) < 0.5 * np.linalg.norm(coarse - exact)
+    assert error() < 0.5 * coarse
+
+
+@pytest.fixture(scope="module")
+def phantom(tmp_path_factory):
+    return letplan.phantom("hn", tmp_path_factory.mktemp("icr") / "case.h5", grid_mm=4, spot_mm=6)
+
+
+def test_icr_settles_and_does_not_depend_on_the_threads(phantom):
+    one, other = (optimize(phantom, "hn.yaml", threads=count) for count in (1, 3))
+    assert one.metrics["F"] == pytest.approx(other.metrics["F"], rel=1e-3)
+    assert np.ptp(one.history["F"][-8:]) < 0.01 * one.history["F"][-1]

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 
-from letplan.formats.machine.machine_file import is_machine_file, read_machine
 from letplan.formats.text.typed_table import Table, read_table
 from letplan.model.arrays import Floats
 from letplan.model.errors import InputError
@@ -49,6 +48,11 @@ class MuTable:
 
 def read_mu_table(path: str | Path, monitor: Monitor | None = None) -> MuTable:
     """From a table of two columns, or from a machine file of any kind."""
+    from letplan.formats.machine.machine_file import (
+        is_machine_file,
+        read_machine,
+    )  # pydantic is slow to import
+
     if not is_machine_file(Path(path)):
         return _read_columns(path)
     table = MuTable.of(read_machine(path, monitor))

@@ -1,18 +1,20 @@
 """Text and numbers in the forms that DICOM allows."""
 
+import functools
 import unicodedata
 from collections.abc import Iterable
 
 from pydicom.valuerep import format_number_as_ds
 
 
+@functools.lru_cache(2**12)  # the points of contours repeat a few coordinates
 def decimal(value: float) -> str:
     """A decimal string, which holds 16 characters at most."""
     return format_number_as_ds(float(value)).removesuffix(".0")
 
 
 def decimals(values: Iterable[float]) -> list[str]:
-    return [decimal(value) for value in values]
+    return list(map(decimal, values))
 
 
 def line(text: str, max_bytes: int) -> str:

@@ -2,11 +2,12 @@
 
 from collections.abc import Iterable
 
-from pydicom import Dataset
+from pydicom import DataElement, Dataset
 from pydicom.uid import CTImageStorage, RTStructureSetStorage
 
 from letplan.formats.dicom.study import DicomStudy, item, reference
 from letplan.formats.dicom.values import decimals, line, paragraph
+from letplan.model.arrays import Floats
 from letplan.model.case import Case
 from letplan.patient.contours import outlines
 from letplan.spec.places import fold
@@ -52,13 +53,7 @@ def structure_set(case: Case, study: DicomStudy) -> Dataset:
         drawn = item(ReferencedROINumber=number, ROIDisplayColor=colour)
         if structure.mask.any():
             drawn.ContourSequence = [
-                item(
-                    ContourImageSequence=[reference(CTImageStorage, images[k])],
-                    ContourGeometricType="CLOSED_PLANAR",
-                    NumberOfContourPoints=len(points),
-                    ContourData=decimals(points.round(4).ravel()),
-                )
-                for k, points in outlines(structure.mask, case.grid)
+                _contour(points, images[k]) for k, points in outlines(structure.mask, case.grid)
             ]
         dataset.StructureSetROISequence.append(roi)
         dataset.ROIContourSequence.append(drawn)
@@ -71,6 +66,18 @@ def structure_set(case: Case, study: DicomStudy) -> Dataset:
             )
         )
     return dataset
+
+
+def _contour(points_mm: Floats, image_uid: str) -> Dataset:
+    contour = item(
+        ContourImageSequence=[reference(CTImageStorage, image_uid)],
+        ContourGeometricType="CLOSED_PLANAR",
+        NumberOfContourPoints=len(points_mm),
+    )
+    # As finished text: pydicom would make and check an object for each of a hundred thousand numbers.
+    text = "\\".join(decimals(points_mm.round(4).ravel().tolist()))
+    contour.add(DataElement("ContourData", "DS", text, already_converted=True))
+    return contour
 
 
 def _roi_names(names: Iterable[str]) -> dict[str, str]:

@@ -1,6 +1,7 @@
 """The influence matrices of a case file."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import h5py
 import numpy as np
@@ -28,6 +29,10 @@ def read_influence(node: Node, source: SourceFile, grid: Grid, filled: Mask | No
             raise node.child(key).fail(
                 f"has the shape {matrix.shape}, but must have that of A, {dose.shape}."
             )
+        if node.item[f"{key}/indices"] == node.item["A/indices"] and np.array_equal(
+            matrix.indptr, dose.indptr
+        ):
+            let[key] = replace(matrix, indptr=dose.indptr, indices=dose.indices)  # a link: read them once
     return Influence(dose, let.get("B"), let.get("C"), filled)
 
 

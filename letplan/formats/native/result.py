@@ -4,6 +4,8 @@ import os
 from contextlib import AbstractContextManager
 from pathlib import Path
 
+import numpy as np
+
 from letplan.formats.native.case_file import read_case
 from letplan.formats.native.plan_file import plan_bytes, read_plan_file
 from letplan.formats.text.tables import json_text, write_csv, write_metrics_table
@@ -91,10 +93,9 @@ def _describe(grid: Grid) -> str:
 def _write_spots(plan: Plan, path: Path) -> None:
     spots, count = plan.spots, len(plan.weights)
     places = (
-        [[None] * count] * 4
+        [np.full(count, np.nan)] * 4
         if spots is None
-        else [column.tolist() for column in (spots.beam, spots.energy_mev, spots.x_mm, spots.y_mm)]
+        else [spots.beam, spots.energy_mev, spots.x_mm, spots.y_mm]
     )
     weights = plan.weights.astype(float)
-    columns = (range(count), *places, weights.tolist(), (weights * plan.protons_per_unit).tolist())
-    write_csv(path, [SPOT_COLUMNS], zip(*columns, strict=True))
+    write_csv(path, [SPOT_COLUMNS], [np.arange(count), *places, weights, weights * plan.protons_per_unit])

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from letplan.analysis.key_figures import VOXELWISE, key_figures, structure_figure, voxelwise_figure
 
@@ -40,14 +41,20 @@ def flatten(data: Any, prefix: str = "") -> dict[str, Any]:
     return flat
 
 
-def write_csv(path: str | Path, rows: Iterable[Sequence[Any]], numbers: Iterable[Sequence[Any]] = ()) -> None:
+def write_csv(path: str | Path, rows: Iterable[Sequence[Any]], columns: Iterable[NDArray[Any]] = ()) -> None:
     """Writes rows, the header first, as UTF-8. Numbers keep every digit, and None is an empty cell.
 
-    `numbers` are further rows with only None and Python's finite numbers, which are written much faster.
+    `columns` of numbers give further rows, which are written much faster. There NaN is an empty cell.
     """
     with open(path, "w", encoding="utf-8", errors="backslashreplace", newline="") as file:
         csv.writer(file).writerows(map(_cell, row) for row in rows)
-        csv.writer(file).writerows(numbers)
+        file.writelines(",".join(row) + "\r\n" for row in zip(*map(_texts, columns), strict=True))
+
+
+def _texts(column: NDArray[Any]) -> list[str]:
+    distinct, which = np.unique(column, return_inverse=True)
+    texts = ["" if math.isnan(value) else repr(value) for value in distinct.tolist()]
+    return [texts[i] for i in which.tolist()]
 
 
 def for_a_table(metrics: Mapping[str, Any]) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 from letplan.objective.sum_of_squares import Score
 from letplan.solvers.run import Run
 
-_SWEEPS = 12  # a round: together they cost about as much as its exact dose, gradient and reduced model
+_SWEEPS = 10  # a round: together they cost about as much as its exact dose, gradient and reduced model
 _LEAST_ROUNDS = 12  # that a small budget is cut into
 _USUAL_ITERATIONS = 200  # for the progress bar
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from letplan.model.arrays import Floats, Mask
-from letplan.model.resolved_spec import Goal
+from letplan.model.resolved_spec import NORMALIZATION, Goal
 from letplan.objective.goals import limited_voxels
 from letplan.objective.operator import Readings, Sampler
 from letplan.objective.outcome_sampler import OutcomeSampler
@@ -26,6 +26,8 @@ _FIRST_RHO = 1000.0  # times F over the target's voxels: a few times the curvatu
 _ACTIVE_SCENARIOS = 4  # about as many bind in a voxel of a voxel-wise goal
 _FIRST_POOLED_RHO = 100.0  # times F: a miss of 1% costs 0.5% of F
 _WIDTH = 0.05  # rho is large enough for the multipliers to shift a limit by no more than this share
+# Of a voxel's multiplier, when the normalisation chooses which to spare: so much passes to its neighbours.
+_SWAP_DISCOUNT = 0.4
 _SOFT = 0.1  # times rho, while the plan is too far from a minimum for the multipliers to move
 _MOST_GROWTH = 4.0  # of rho, a round
 # Until its spots are decided, a robust plan aims this share further inside. Its goals are too many to be met
@@ -146,7 +148,8 @@ class Constraint:
         shifted = ((q - self._reference) * (self._side / self._unit)).reshape(self._groups, -1)
         shifted += self._multipliers / self._rho
         if self._n_spared:
-            self._counted = ~self._spared(shifted)
+            discount = _SWAP_DISCOUNT if self.goal.place == NORMALIZATION else 0.0
+            self._counted = ~self._spared(shifted - discount * self._multipliers / self._rho)
             shifted[~self._counted] = -np.inf
         self._slack = _slack(shifted, worth / self._rho)
         multipliers = self._rho * np.maximum(0, shifted - self._slack)

@@ -6,28 +6,27 @@ sweeps, on the reduced model, over the spots that are on and those with the stee
 
 import numpy as np
 
-from letplan.model.arrays import Floats, Ints
-from letplan.objective.operator import Readings
+from letplan.model.arrays import Floats, Ints, Mask
+from letplan.objective.operator import Doses, Readings
 from letplan.objective.problem import Problem
+from letplan.objective.reduced_model import ReducedOperator, TileChoice
 from letplan.objective.sum_of_squares import Evaluation
 from letplan.solvers.fast.budget import Budget
 from letplan.solvers.fast.lagrangian import AugmentedLagrangian
-from letplan.solvers.fast.sweeps import Momentum, Subproblem, floored
+from letplan.solvers.fast.sweeps import Momentum, Subproblem, floored, within_reach
 from letplan.solvers.fast.weight_limits import WeightLimits
 
-_NEWCOMERS = 1.5  # a round, as a share of the spots that are on: most leave again at their first visit
+_NEWCOMERS = 2.0  # a round, as a share of the spots that are on: most leave again at their first visit
 _LEAST_ON = 100  # so that a set with few spots on can grow quickly
 _CONVERGED = 0.2  # a round whose Lagrangian fell by less than this share may move the multipliers
-_ROUNDS_A_FULL_PASS = 2  # the gradient of all spots costs as much as a round's sweeps
+_ROUNDS_A_FULL_PASS = 4  # the exact gradient of all spots costs half as much as a round's sweeps
 _HOPE = 0.3  # of the slope that takes a spot over the minimum weight's penalty: it may yet steepen
-_WATCHED = 2.0  # in between, that of the spots that are on and of this many times as many others
 
 
 class Descent:
     """Rounds may differ in their limits. After each:
 
-    `merit` is the augmented Lagrangian at `weights`. `gradient` is its gradient where the round started,
-    but older for spots that are far from coming on. `diagonal` is that of its Hessian, and `norms` the
+    `merit` is the augmented Lagrangian at `weights`. `diagonal` is that of its Hessian, and `norms` the
     roots of the first diagonal, by which slopes are compared.
     """
 
@@ -35,11 +34,12 @@ class Descent:
         self._problem, self._operator, self._budget = problem, problem.operator, budget
         self.lagrangian = AugmentedLagrangian(problem, budget.warm)
         self._momentum, self._coarseness, self.rounds, self.fall = Momentum(problem.n_spots), 1.0, 0, 1.0
+        self._reduced: ReducedOperator | None = None
         self.move_to(weights)
         here = Evaluation(self._function, self.readings)
         self.diagonal = floored(self._operator.adjoint(here.voxel_curvature(np.inf, 0.05), squared=True))
         self.norms = np.sqrt(self.diagonal)
-        self.merit, self.gradient = here.value, np.zeros(problem.n_spots)
+        self.merit = here.value
 
     def move_to(self, weights: Floats) -> None:
         self._momentum.velocity[:] = 0
@@ -50,11 +50,12 @@ class Descent:
         if (self.weights > limits.most).any():
             self.move_to(np.minimum(self.weights, limits.most))
         here, weights = Evaluation(self._function, self.readings), self.weights.copy()
-        spots = self._working_set(here, limits)
-        subproblem = Subproblem(self._problem, self._function, here, spots, self._coarseness)
+        near, choice = within_reach(self._problem, self._function, here, self._coarseness)
+        spots, gradient, reduced = self._look(here.voxel_gradient(), limits, choice)
+        subproblem = Subproblem(self._problem, near, reduced, here, spots)
         self.diagonal[spots] = subproblem.diagonal
         weights[spots] = subproblem.descend(
-            weights[spots], self.gradient[spots], limits.of_spots(spots), self._momentum, self._budget
+            weights[spots], gradient, limits.of_spots(spots), self._momentum, self._budget
         )
         size = max(here.value, self.lagrangian.size)
         weights, there = self._checked(here, weights, limits, subproblem.fall, size)
@@ -104,19 +105,40 @@ class Descent:
             self._momentum.velocity[:] = 0
         return self.weights, here
 
-    def _working_set(self, here: Evaluation, limits: WeightLimits) -> Ints:
-        """Renews the gradient too."""
-        price = 0 if limits.price is None else limits.price
-        watched: Ints = np.flatnonzero(limits.most > 0)
-        if self.rounds > 3 and self.rounds % _ROUNDS_A_FULL_PASS:
-            watched = self._on_and_steepest(self.gradient + price, watched, _WATCHED)
-        self.gradient[watched] = self._operator.columns(watched).adjoint(here.voxel_gradient())
-        slopes = self.gradient + price
-        needed = limits.g * self.diagonal * min(1.0, limits.strength) / 2 * _HOPE
-        return self._on_and_steepest(slopes, watched[slopes[watched] < -needed[watched]], _NEWCOMERS)
+    def _look(
+        self, voxel_gradient: Doses, limits: WeightLimits, choice: TileChoice
+    ) -> tuple[Ints, Floats, ReducedOperator]:
+        """The round's working set, its exact gradient, and a reduced operator that has its spots.
 
-    def _on_and_steepest(self, slopes: Floats, among: Ints, share: float) -> Ints:
-        on = self.weights > 0
-        others, room = among[~on[among]], int(share * max(int(on.sum()), _LEAST_ON))
+        One operator for all the spots is kept while it serves, and estimates their gradient between full
+        passes. Under errors none would serve twice, since the voxels near a limit change.
+        """
+        if self._reduced and not self._reduced.choice.serves_for(choice):
+            self._reduced = None
+        gradient, allowed, lasting = (
+            np.zeros(len(self.weights)),
+            limits.most > 0,
+            self._problem.n_scenarios == 1,
+        )
+        if self._reduced and self.rounds % _ROUNDS_A_FULL_PASS != 1:
+            passed = np.flatnonzero(
+                self._working_set(self._reduced.estimated_adjoint(voxel_gradient), limits)
+            )
+        else:
+            passed = np.flatnonzero(allowed)
+        gradient[passed] = self._operator.columns(passed).adjoint(voxel_gradient)
+        chosen = self._working_set(gradient, limits)
+        reduced = self._reduced or ReducedOperator(self._problem, choice, allowed if lasting else chosen)
+        if lasting:
+            self._reduced = reduced
+            reduced.calibrate(voxel_gradient, passed, gradient[passed])
+        return np.flatnonzero(chosen), gradient[chosen], reduced
+
+    def _working_set(self, gradient: Floats, limits: WeightLimits) -> Mask:
+        """The spots that are on, and those with the steepest descent."""
+        slopes, on = gradient + (0 if limits.price is None else limits.price), self.weights > 0
+        needed = limits.g * self.diagonal * min(1.0, limits.strength) / 2 * _HOPE
+        others = np.flatnonzero((limits.most > 0) & ~on & (slopes < -needed))
+        room = int(_NEWCOMERS * max(int(on.sum()), _LEAST_ON))
         on[others[np.argsort(slopes[others] / self.norms[others], kind="stable")[:room]]] = True
-        return np.flatnonzero(on)
+        return on

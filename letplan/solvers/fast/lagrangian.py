@@ -36,7 +36,7 @@ class AugmentedLagrangian:
         self._problem, spec = problem, problem.spec
         self._worst = SoftMaximum(problem.n_scenarios) if spec.robust_mode == "worst" else None
         self._envelopes = problem.envelopes
-        self._stiffness = _WARM_STIFFNESS if warm else 1.0
+        self.stiffness = _WARM_STIFFNESS if warm else 1.0
         self.goals = constraints_of(problem)
         self.constraints = self.goals + normalization_constraints(problem)
         self._last_priority = max((goal.priority for goal in spec.enforced_goals), default=1)
@@ -62,7 +62,7 @@ class AugmentedLagrangian:
         # Goals that are hard to meet outweigh F. Ordinary ones have prices of a few times F.
         self.size = max(self.size, sum(own.price for own in self.constraints) / 10)
         for own in self.constraints:
-            own.update(readings, self.size, self._worth(own), self._stiffness, converged)
+            own.update(readings, self.size, self._worth(own), self.stiffness, converged)
         self.dual_steps += converged
         self._prices.append([own.price for own in self.constraints])
         pieces = [*function.pieces, *(constraint.penalty() for constraint in self.constraints)]
@@ -84,7 +84,7 @@ class AugmentedLagrangian:
             factor = _STIFFENING if fall < _KEEPING_UP else 1.0
         else:
             factor = 1 / _STIFFENING if self.shortfall(readings) > GOAL_TOLERANCE else 1.0
-        self._stiffness = float(np.clip(factor * self._stiffness, 1.0, _MOST_STIFFNESS))
+        self.stiffness = float(np.clip(factor * self.stiffness, 1.0, _MOST_STIFFNESS))
 
     def shortfall(self, readings: Readings, waiting: float = _WAITING) -> float:
         """The largest share by which the normalised plan misses a limit, beyond what that has given way.

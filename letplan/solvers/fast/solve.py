@@ -5,11 +5,13 @@
 3. Descend on deliverable weights until F has settled and the enforced goals are met.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from letplan.model.arrays import Floats
+from letplan.model.resolved_spec import SolverSettings
 from letplan.objective.problem import Problem
 from letplan.solvers.fast.budget import Budget
 from letplan.solvers.fast.descent import Descent
@@ -19,11 +21,13 @@ from letplan.solvers.judging import best_of
 from letplan.solvers.min_weight import carry_to_minimum, round_to_minimum
 from letplan.solvers.run import Run
 
-_THINNING = 10  # a cold run starts on about as many spots as a good plan uses; the gradient brings in others
+_THINNING = 7  # a cold run starts on about as many spots as a good plan uses; the gradient brings in others
 _LEAST_SPOTS = 500  # fewer might leave parts of the target with no dose
 # Times the tolerance, for the end of the first stage. The later ones go on descending, but a stiff penalty
 # of a goal slows them.
 _LOOSE, _LOOSE_WITH_DP, _LOOSE_WITH_CONVEX_GOALS = 8.0, 3.0, 0.4
+_ANNEALED_STIFFNESS, _ANNEALING_ROUNDS = (0.3, 12.0), 8  # at the default tolerance
+_LEAST_TOLERANCE = 2e-5
 # Of the minimum-weight penalty. At 1 it decides every spot.
 _FIRST_STRENGTH, _WARM_STRENGTH, _LAST_STRENGTH = 0.01, 0.2, 2.0
 _FIRST_COST = 0.003  # as a share of F, so that a large minimum weight starts at a lower strength
@@ -39,11 +43,16 @@ def solve(problem: Problem, start: Floats, run: Run) -> Floats:
     descent = Descent(problem, np.minimum(start if run.warm else thinned(start), most), budget)
     candidates = [carry_to_minimum(start, g, most)] if run.warm else []
 
-    _solve_relaxed(descent, budget, limits, tolerance)
+    if descent.lagrangian.constraints and not descent.lagrangian.goals:
+        _anneal(descent, budget, limits, tolerance)
+    else:
+        _solve_relaxed(descent, budget, limits, tolerance)
     if g.any():
         _decide_spots(descent, budget, limits, tolerance)
     for constraint in descent.lagrangian.goals:
         constraint.use_room()
+    if any(constraint.goal.robust for constraint in descent.lagrangian.goals):
+        descent.move_to(descent.weights)  # or the next round would still aim inside, and seem settled
     # Where sweeps cost next to nothing, go on to the digits that float32, or the goals' tolerance, allow.
     tolerance *= np.clip((problem.n_spots / 2000) ** 3, 0.2 if descent.lagrangian.constraints else 1e-4, 1)
     settled, plans = _polish(descent, budget, replace(limits, strength=DECIDED), tolerance)
@@ -79,6 +88,21 @@ def _solve_relaxed(descent: Descent, budget: Budget, limits: WeightLimits, toler
         if (fall < tolerance if free else level) or not budget.allows_sweep():
             return
         if limits.g.any() and budget.spent >= _RELAXED_UNTIL:
+            return
+
+
+def _anneal(descent: Descent, budget: Budget, limits: WeightLimits, tolerance: float) -> None:
+    """The first stage where the normalisation is the only constraint, and so cannot be out of reach.
+
+    The voxels that it spares settle while its penalty grows, and hardly at all while that stays the same.
+    """
+    rounds = round(_ANNEALING_ROUNDS * math.sqrt(SolverSettings.tolerance / max(tolerance, _LEAST_TOLERANCE)))
+    ladder = np.geomspace(*_ANNEALED_STIFFNESS, max(rounds, 2))
+    finished = budget.warm and not limits.undecided(descent.weights)  # the softest penalties would undo it
+    for stiffness in ladder[ladder >= 1] if finished else [ladder[0], *ladder]:
+        descent.lagrangian.stiffness = stiffness
+        descent.round(limits)
+        if not budget.allows_sweep() or budget.spent >= _RELAXED_UNTIL:
             return
 
 

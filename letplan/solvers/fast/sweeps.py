@@ -12,20 +12,22 @@ from letplan.kernels.coordinates import Quadratic, sweep_columns
 from letplan.model.arrays import Floats, Ints
 from letplan.objective.operator import Readings
 from letplan.objective.problem import Problem
-from letplan.objective.reduced_model import ReducedOperator
+from letplan.objective.reduced_model import ReducedOperator, TileChoice, pooled_rows
 from letplan.objective.sum_of_squares import Evaluation, Score, SumOfSquares
 from letplan.solvers.fast.budget import Budget
 from letplan.solvers.fast.weight_limits import WeightLimits
 
-_CUTOFF = 0.07  # of a spot's peak: fainter panels are over half of all, and hold 4% of the dose
+# Of a spot's peak. Cutting its tails off stiffens the directions in which F is flattest, and so takes more
+# rounds. Under errors the panels are so many that this costs less.
+_CUTOFF, _CUTOFF_UNDER_ERRORS = 0.02, 0.05
 _REACH = 0.2  # a voxel that would have to change by more than this share to break a limit is left out
 _NARROW_REACH = 0.007  # under errors, where a voxel's worst scenarios stand guard for its others
 _MOMENTUM = 0.9  # more lags behind the multipliers, which then swing
-_RELAXATION = 0.7  # full coordinate steps are too noisy for that much momentum
-_DAMPING = 0.03  # of the diagonal, for a spot that meets no active square
+_RELAXATION = 0.8  # full coordinate steps are too noisy for that much momentum
+_DAMPING = 0.01  # of the diagonal, for a spot that meets no active square
 _BACKTRACKS = 3  # each to a quarter; a shorter step is not worth its evaluation
 _SWEEPS_A_LOOK = 3  # at the spots that are off, few of which come on in any one
-_MARGIN = 2.0  # a limit bends a sweep within this many times the last sweep's change of the target's dose
+_MARGIN = 1.0  # a limit bends a sweep within this many times the last sweep's change of the target's dose
 
 
 def floored(diagonal: Floats) -> Floats:
@@ -62,24 +64,34 @@ class Iterate(NamedTuple):
         return self.evaluation.readings.doses
 
 
+def within_reach(
+    problem: Problem, exact: SumOfSquares, here: Evaluation, coarseness: float
+) -> tuple[SumOfSquares, TileChoice]:
+    """The part of the Lagrangian that a round can reach, and what that needs of the operator.
+
+    `coarseness` is 1, or less where the model has proved too crude.
+    """
+    near = exact.near(here.readings, _REACH / coarseness**0.5, _NARROW_REACH / coarseness**0.5)
+    cutoff = _CUTOFF if problem.n_scenarios == 1 else _CUTOFF_UNDER_ERRORS
+    return near, TileChoice(problem, near, here.readings, coarseness * cutoff)
+
+
 class Subproblem:
     """The Lagrangian of the working set's weights, on the reduced model."""
 
     def __init__(
-        self, problem: Problem, exact: SumOfSquares, here: Evaluation, spots: Ints, coarseness: float
+        self, problem: Problem, near: SumOfSquares, reduced: ReducedOperator, here: Evaluation, spots: Ints
     ) -> None:
-        """`coarseness` is 1, or less where the model has proved too crude."""
-        near = exact.near(here.readings, _REACH / coarseness**0.5, _NARROW_REACH / coarseness**0.5)
-        reduced = ReducedOperator(
-            problem.operator.columns(spots), near, here.readings, problem.target, coarseness * _CUTOFF
+        self._matrix, self._function, self._spots = (
+            reduced.matrix.columns(spots),
+            reduced.function(near),
+            spots,
         )
-        self._matrix, self._function, self._spots = reduced.matrix, reduced.function(near), spots
         self._target = reduced.sampler(problem.target)
         self._start, self._exact_score = self._at(reduced.values(here.readings.doses)), here.score
         diagonal = self._matrix.adjoint(self._start.voxel_curvature(0.01, pooled_share=0.02), squared=True)
         self.diagonal = floored(diagonal)
-        rows = [self._matrix.adjoint(gradient) for gradient in self._start.pooled_gradients()]
-        self._rows = np.ascontiguousarray(np.reshape(rows, (len(rows), len(spots))).T)
+        self._rows = pooled_rows(self._matrix, self._start)
         self.fall = 0.0
 
     def descend(

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
-from letplan.dose.pencil import beam_doses
+from letplan.dose.on_demand import beam_doses
 from letplan.dose.setup import Setup
 from letplan.model.arguments import argument
 from letplan.model.arrays import Floats
