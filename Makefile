@@ -17,7 +17,7 @@ MAIN_JOB := tests/workflows/test_recompute.py tests/formats/native/test_49243ec.
 	tests/cli/test_main.py tests/workflows/batch/test_cluster.py tests/workflows/test_replan.py \
 	tests/spec/test_outcome_library.py
 
-.PHONY: install demo test test-engines test-all test-lowest lock bench bench-robust reproduce
+.PHONY: install demo test test-engines test-all test-lowest lock bench bench-robust bench-route bench-scaling reproduce
 .PRECIOUS: .venv-%/pyvenv.cfg .venv-3.%/test.ready
 
 install: .venv/core.ready
@@ -65,8 +65,8 @@ lock: | .venv-lock/pyvenv.cfg
 bench: .venv-engines/test.ready
 	$(<D)/$(BIN)/python scripts/benchmark.py $(if $(PATIENTS),"$(PATIENTS)") $(ARGS)
 
-bench-robust: .venv/core.ready
-	.venv/$(BIN)/python scripts/bench_robust.py $(if $(PATIENTS),"$(PATIENTS)") $(ARGS)
+bench-robust bench-route bench-scaling: .venv/core.ready
+	.venv/$(BIN)/python scripts/$(subst -,_,$@).py $(if $(PATIENTS),"$(PATIENTS)") $(ARGS)
 
 reproduce: $(if $(PATIENTS),.venv-engines/test.ready,.venv/core.ready)
 	$(<D)/$(BIN)/python scripts/reproduce_paper.py $(if $(PATIENTS),"$(PATIENTS)") $(ARGS)

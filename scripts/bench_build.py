@@ -1,47 +1,22 @@
 """Times `letplan build` beside `--engine pyradplan`, and compares their dose, for docs/dose.md.
 
-Each command is a process of its own. Run nothing else meanwhile. Needs Linux or macOS, and 60 GB of disk.
+Run nothing else meanwhile. Needs 60 GB of disk.
 The cases with scenarios are deleted as soon as they are measured.
 """
 
 import json
 import os
-import subprocess
-import sys
 import time
 from importlib.util import find_spec
 from pathlib import Path
-from typing import NamedTuple
 
 from reproduce_paper import find_patient
-from studies import benchmark_spec, print_columns, run_script, site_parser
+from studies import benchmark_spec, make_case, print_columns, run_script, site_parser
+from timing import run
 
 import letplan
-from letplan.patient.phantoms import SITES
 
 SCENARIOS = ("--setup-mm", 3, "--range-percent", 3.5)
-RSS_BYTES = 1 if sys.platform == "darwin" else 1024
-
-
-class Usage(NamedTuple):
-    wall_s: float
-    processor_s: float
-    peak_gb: float
-
-
-def run(*words: object, source: Path | None = None) -> Usage:
-    """`source` is a clone whose letplan runs in place of this one."""
-    command, began = [sys.executable, "-m", "letplan", *map(str, words), "--force"], time.perf_counter()
-    with subprocess.Popen(
-        command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True, cwd=source
-    ) as process:
-        said = process.stderr.read()
-        _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise letplan.RunError(f"{' '.join(command[2:])} failed:\n{said[-2000:]}")
-    wall_s = time.perf_counter() - began
-    print(f"{wall_s:7.1f} s  {' '.join(command[2:])}", file=sys.stderr, flush=True)
-    return Usage(wall_s, usage.ru_utime + usage.ru_stime, usage.ru_maxrss * RSS_BYTES / 1e9)
 
 
 def writing_s(n_bytes: int, folder: Path) -> float:
@@ -61,10 +36,7 @@ def build_figures(site: str, patient: Path, output: Path, engines: list[str], mo
     for engine in engines:
         path = output / f"{site}-{engine}{'-scenarios' if more else ''}.h5"
         path.unlink(missing_ok=True)
-        gantry = ",".join(map(str, SITES[site].gantry_deg))
-        usage = run(
-            "build", patient, "--gantry", gantry, "--target", "CTV", "--engine", engine, *more, "-o", path
-        )
+        usage = make_case(site, patient, path, "--engine", engine, *more)
         case, n_bytes = letplan.read_case(path), path.stat().st_size
         nonzeros = sum(each.dose.nnz for each in (case.influence, *case.scenarios.values()))
         per_spot_s[engine] = usage.wall_s / case.n_spots

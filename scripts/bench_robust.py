@@ -1,6 +1,6 @@
 """Robust plans with and without their LET term: figures, time and memory (docs/robustness.md).
 
-Each command is a process of its own. Run nothing else meanwhile. Needs Linux or macOS, and 12 GB of memory.
+Run nothing else meanwhile. Needs 12 GB of memory.
 """
 
 import json
@@ -8,25 +8,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from bench_build import Usage, run
 from reproduce_paper import find_patient
-from studies import print_columns, run_script, site_parser
+from studies import make_case, print_columns, run_script, site_parser
+from timing import compile_kernels, run
 
 import letplan
 from letplan.dose.on_demand import influences_under
 from letplan.kernels.exact import exact_products
 from letplan.model.scenarios import CLINICAL_ERRORS, Scenario
 from letplan.objective.terms import dose_at_volume
-from letplan.patient.phantoms import SITES
 
 ERRORS = ("--setup-mm", CLINICAL_ERRORS.setup_xyz_mm[0], "--range-percent", CLINICAL_ERRORS.range_percent)
-
-
-def make(site: str, patient: Path | None, case: Path, *flags: object, source: Path | None = None) -> Usage:
-    if patient is None:
-        return run("phantom", site, *flags, "-o", case, source=source)
-    gantry = ",".join(map(str, SITES[site].gantry_deg))
-    return run("build", patient, "--gantry", gantry, "--target", "CTV", *flags, "-o", case, source=source)
 
 
 def metrics_of(result: Path) -> dict[str, Any]:
@@ -56,14 +48,14 @@ def random_d98_gy(result: Path) -> float:
 
 def site_figures(site: str, patient: Path | None, folder: Path, against: Path | None, protons: float) -> dict:
     case, plain = folder / f"{site}.h5", folder / f"{site}-plain.h5"
-    built, column = make(site, patient, case, *ERRORS, "--no-matrices"), {}
+    built, column = make_case(site, patient, case, *ERRORS, "--no-matrices"), {}
     results = [folder / f"{site}-{method}" for method in ("fast-let", "fast")]
     usages = [
         run("optimize", case, "--config", f"{site}-robust.yaml", "--method", method, "-o", result)
         for method, result in zip(("fast-let", "fast"), results, strict=True)
     ]
     before = [
-        make(site, patient, plain, source=against),
+        make_case(site, patient, plain, source=against),
         run("optimize", plain, "--config", f"{site}-bio.yaml", "-o", folder / f"{site}-bio", source=against),
     ]
     plain.unlink()
@@ -122,17 +114,7 @@ def main() -> None:
     add("--protons", type=float, default=0, help="also recompute each plan in MCsquare, with this many")
     arguments = parser.parse_args()
     folder, against = arguments.output.absolute(), arguments.against
-    for source in {None, against}:  # compiles the kernels
-        make("brain", None, folder / "compile.h5", "--grid-mm", 10, "--spot-mm", 20, source=source)
-        run(
-            "optimize",
-            folder / "compile.h5",
-            "--config",
-            "brain-bio.yaml",
-            "-o",
-            folder / "compile",
-            source=source,
-        )
+    compile_kernels(folder, {None, against})
     columns = {}
     for site in arguments.sites:
         patient = find_patient(arguments.patients, site)

@@ -1,6 +1,7 @@
 """What the benchmark and the studies of goals and robustness share: their cases, objective and tables."""
 
 import argparse
+import json
 import sys
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
@@ -8,22 +9,26 @@ from typing import Any
 
 from paper_tables import SITES
 from reproduce_paper import case_file, find_patient, names_from
+from timing import Usage, run
 
-from letplan import LetplanError, Monitor
+from letplan import LetplanError, Monitor, build
 from letplan.formats.native.spec_file import load_spec
+from letplan.patient.phantoms import SITES as PHANTOMS
 
-ORGANS = {"lung": "SpinalCord", "hn": "Parotid_L", "brain": "Brainstem", "abdomen": "Bowel"}
+TG119 = "tg119"  # it comes with pyRadPlan, and is planned as the lung is
+ORGANS = {TG119: "Core", "lung": "SpinalCord", "hn": "Parotid_L", "brain": "Brainstem", "abdomen": "Bowel"}
 
 
 def benchmark_spec(site: str) -> dict[str, Any]:
     """The fixed objective of docs/performance.md. Changing it makes figures incomparable."""
-    packaged = load_spec(f"{site}.yaml").to_dict()
+    packaged = load_spec(f"{'lung' if site == TG119 else site}.yaml").to_dict()
 
     def term(structure: str, value: str, weight: float, kind: str = "l2", **more: str) -> dict[str, Any]:
         return {"structure": structure, "type": kind, "value": value, "weight": weight, **more}
 
     return {
         "prescription": packaged["prescription"],
+        "aliases": {"CTV": ["OuterTarget"]} if site == TG119 else {},
         "structures": {name: packaged["structures"][name] for name in ("CTV1cm", "Healthy")},
         "objectives": [
             term("CTV", "100%", 1),
@@ -36,21 +41,55 @@ def benchmark_spec(site: str) -> dict[str, Any]:
     }
 
 
-def site_parser(description: str | None, output: str) -> argparse.ArgumentParser:
+def write_spec(site: str, folder: Path) -> Path:
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / "spec.yaml").write_text(json.dumps(benchmark_spec(site), indent=1))
+    return folder / "spec.yaml"
+
+
+def make_case(
+    site: str, patient: Path | None, case: Path, *flags: object, source: Path | None = None
+) -> Usage:
+    """With no patient, of the site's phantom."""
+    if patient is None:
+        return run("phantom", site, *flags, "-o", case, source=source)
+    gantry = ",".join(map(str, PHANTOMS[site].gantry_deg))
+    return run("build", patient, "--gantry", gantry, "--target", "CTV", *flags, "-o", case, source=source)
+
+
+def add_comparison(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--against", type=Path, metavar="CLONE", help="also time this other version of letplan"
+    )
+    parser.add_argument("--repeats", type=int, default=3, help="of each timed run; default: %(default)s")
+
+
+def site_parser(
+    description: str | None, output: str, known: Sequence[str] = SITES
+) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description)
     add = parser.add_argument
     add("patients", nargs="?", type=Path, help="a folder as for reproduce_paper.py; default: the phantoms")
-    add("--sites", type=names_from(SITES), default=SITES, help=f"default: {','.join(SITES)}")
+    add(
+        "--sites",
+        type=names_from(known),
+        default=SITES,
+        help=f"of {','.join(known)}; default: the first four",
+    )
     add("-o", "--output", type=Path, metavar="DIR", default=Path(output), help="default: %(default)s")
     return parser
 
 
 def site_cases(arguments: argparse.Namespace, engine: str = "pyradplan") -> dict[str, Path]:
-    patients = {site: find_patient(arguments.patients, site) for site in arguments.sites}
-    return {
-        site: case_file(site, patient, arguments.output, Monitor(), engine)
-        for site, patient in patients.items()
+    patients = {site: find_patient(arguments.patients, site) for site in arguments.sites if site != TG119}
+    cases = {
+        site: case_file(site, own, arguments.output, Monitor(), engine) for site, own in patients.items()
     }
+    if TG119 in arguments.sites:
+        cases[TG119] = arguments.output / "cases" / f"{TG119}.h5"
+        if not cases[TG119].exists():
+            build(TG119, cases[TG119], gantry_deg=PHANTOMS["lung"].gantry_deg, engine=engine)
+    return cases
 
 
 def print_table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

@@ -44,6 +44,7 @@ _ROUGH_STEPS, _MOST_ROUGH_ROUNDS, _STIFF_STEPS = 6, 14, 2
 # Spots come and go, and their gradients swing with the multipliers, so both are taken over several rounds.
 _STEPS_OF_GRADIENT = 4
 _SET_SIZE = 1.4  # times the spots that the rough plan has used
+_LIGHT = 0.5  # of the mean weight of those that are on: a lighter spot is one of many that would do
 _NEAR_MISS = 0.02  # of a limit: twice the spots may make up for no more
 
 
@@ -189,17 +190,22 @@ def _rough_plan(problem: Problem, start: Floats, given: Mask | bool, run: Run) -
         problem = problem.with_spec(with_ceiling(problem.spec, CEILING_OF_ALL, 1))
     budget, free = Budget(search_run(run, warm=True)), WeightLimits(problem.min_weights, problem.max_weights)
     descent, slopes = Descent(problem, np.minimum(start, free.most), budget), np.zeros(problem.n_spots)
-    allowed, used = free.most > 0, np.zeros(problem.n_spots, dtype=bool)
+    allowed, used, sums = free.most > 0, np.zeros(problem.n_spots, dtype=bool), np.zeros(problem.n_spots)
     for _ in range(_MOST_ROUGH_ROUNDS):
         if (left := _ROUGH_STEPS - descent.lagrangian.dual_steps) <= 0 or not budget.allows_sweep():
             break
         if left <= _STIFF_STEPS:
             descent.lagrangian.stiffen(descent.readings, 0.0)
         descent.round(free)
-        used |= (descent.weights > 0) & (descent.lagrangian.dual_steps > 0)
+        used |= _heavy(descent.weights) & (descent.lagrangian.dual_steps > 0)
         if left <= _STEPS_OF_GRADIENT:
             slopes += descent.full_gradient() / descent.norms
-    used |= descent.weights > 0
+            sums += descent.weights
+    used |= _heavy(descent.weights)
     wanted = (used | given) & allowed
     count = max(int(_SET_SIZE * used.sum()), LEAST_WORKING_SET) + int(np.sum(wanted & ~used))
-    return _Rough(descent.weights, np.lexsort((slopes, ~wanted, ~allowed))[: allowed.sum()], count)
+    return _Rough(descent.weights, np.lexsort((slopes, -sums, ~wanted, ~allowed))[: allowed.sum()], count)
+
+
+def _heavy(weights: Floats) -> Mask:
+    return weights > _LIGHT * weights.sum() / max(int(np.count_nonzero(weights)), 1)
