@@ -1,7 +1,9 @@
 """Spots that cover a target, and the range shifter that they need."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
@@ -18,6 +20,7 @@ from letplan.model.machine import Machine
 from letplan.model.monitor import Monitor
 from letplan.model.scenarios import NO_SHIFT, Scenario, Shift
 from letplan.patient.masks import within_mm
+from letplan.system.threads import available_cores, in_order
 
 # Spots reach this far beyond the target, or half their spacing if that is more. It is about a spot's sigma in
 # the patient; with 5 mm there are a fifth fewer spots, and the brain's benchmark objective is 6% higher.
@@ -26,6 +29,9 @@ LAYER_MM = 3.0  # between the peaks of two layers, or a voxel if that is more
 # The shallowest peak's own entrance dose covers a target that starts no more than this before it.
 SHALLOW_MM = 8.0
 _STEP_MM = 1.0
+_MOST_THREADS = 4  # each holds a copy of the CT
+
+T = TypeVar("T")
 
 
 def place_spots(
@@ -45,13 +51,21 @@ def place_spots(
     voxel_mm = max(grid.spacing_xyz_mm)
     # The target's surface lies half a voxel beyond its outer centres.
     region = within_mm(target, grid, max(MARGIN_MM, spot_mm / 2) + voxel_mm / 2)
-    layer_mm, found = max(LAYER_MM, voxel_mm), []
-    for beam, shifter_mm in enumerate(beams.range_shifter_mm):
+    layer_mm = max(LAYER_MM, voxel_mm)
+
+    def trace(beam: int) -> tuple[Floats, Floats]:
+        points = np.hstack(list(_points_under(setup, beam, scenarios, region, spot_mm)))
+        return _target_depths_mm(setup, beam, target), points
+
+    found, traces = [], _for_each_beam(trace, setup)
+    for beam, (shifter_mm, (target_mm, points)) in enumerate(
+        zip(beams.range_shifter_mm, traces, strict=True)
+    ):
         own = None if planned is None else planned.subset(planned.beam == beam)
         energies = _energies(setup.machine, layer_mm, own)
         peak_mm = peaks_mm(setup.machine, energies) - shifter_mm
-        _check_reach(setup, beam, target, peak_mm, monitor)
-        x, y, depth_mm = np.hstack(list(_points_under(setup, beam, scenarios, region, spot_mm)))
+        _check_reach(target_mm, peak_mm, beam_label(beams, beam), monitor)
+        x, y, depth_mm = points
         layer = np.rint(np.interp(depth_mm, peak_mm, np.arange(len(peak_mm))))
         layer = np.maximum(layer, np.searchsorted(peak_mm, 0))  # not those that stop in the shifter
         x, y, layer = _distinct_rows(np.rint([x / spot_mm, y / spot_mm, layer]))
@@ -72,7 +86,9 @@ def choose_shifters(setup: Setup, target: Mask, asked_mm: float | None, monitor:
             monitor.notice(f"Warning: '{machine.name}' has no range shifter of {asked_mm:g} mm, only {has}.")
         return np.full(count, own.water_mm if own else float(asked_mm))
     lowest_mm = peaks_mm(machine, layer_energies(machine, LAYER_MM)[:1])[0]
-    short_mm = lowest_mm - np.array([_target_depths_mm(setup, beam, target).min() for beam in range(count)])
+    short_mm = lowest_mm - np.array(
+        list(_for_each_beam(lambda beam: _target_depths_mm(setup, beam, target).min(), setup))
+    )
     # A machine that lists none gets one for all its beams, as a clinic would have.
     choices = sorted(each.water_mm for each in machine.range_shifters) or [5 * np.ceil(short_mm.max() / 5)]
     water_mm = np.zeros(count)
@@ -86,6 +102,11 @@ def choose_shifters(setup: Setup, target: Mask, asked_mm: float | None, monitor:
             f"{water_mm[beam]:g} mm; choose another with {argument('range_shifter_mm')}."
         )
     return water_mm
+
+
+def _for_each_beam(work: Callable[[int], T], setup: Setup) -> Iterator[T]:
+    jobs = (partial(work, beam) for beam in range(len(setup.beams.gantry_deg)))
+    return in_order(jobs, min(setup.threads or available_cores(), _MOST_THREADS))
 
 
 def _points_under(
@@ -112,8 +133,7 @@ def _target_depths_mm(setup: Setup, beam: int, target: Mask) -> Floats:
     return _points_in(setup, beam, NO_SHIFT, target, min(setup.grid.spacing_xyz_mm))[2]
 
 
-def _check_reach(setup: Setup, beam: int, target: Mask, peak_mm: Floats, monitor: Monitor) -> None:
-    depth_mm, label = _target_depths_mm(setup, beam, target), beam_label(setup.beams, beam)
+def _check_reach(depth_mm: Floats, peak_mm: Floats, label: str, monitor: Monitor) -> None:
     reach = (
         f"it lies {depth_mm.min():.0f} to {depth_mm.max():.0f} mm deep in water, and the peaks "
         f"{max(peak_mm[0], 0):.0f} to {max(peak_mm[-1], 0):.0f} mm"

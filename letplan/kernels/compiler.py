@@ -141,9 +141,7 @@ class _Kernel:
                 while _HELPERS:
                     numba.extending.register_jitable(fastmath=_REORDERED, **_OPTIONS)(_HELPERS.pop())
                 compiled = numba.njit(nogil=True, fastmath=self._fastmath, **_OPTIONS)(self._function)
-                with suppress(
-                    Exception
-                ):  # no folder to keep the cache in, or a numba that is built otherwise
+                with suppress(Exception):  # no folder for the cache, or a numba that is built otherwise
                     compiled._cache = _Cache(self._function)
                 self._compiled = compiled
         return self._compiled

@@ -45,9 +45,7 @@ def pack(
     stores = {
         name: _Store(grid, tiling, int(share * influence.usual_nnz)) for name, tiling in tilings.items()
     }
-    shares = reader.share(workers)
-
-    tiler = Tiler(grid)
+    shares, tiler = reader.share(workers), Tiler(grid)
 
     def work(part: int) -> float:
         reading_s = 0.0
@@ -59,9 +57,8 @@ def pack(
             reading_s += time.perf_counter() - started
             columns = tiler.tiled(block.columns)
             for name, store in stores.items():
-                store.add(
-                    number, block.spots, columns, columns.channel(channel_of(name), dirty_threshold), factor
-                )
+                values = columns.channel(channel_of(name), dirty_threshold)
+                store.add(number, block.spots, columns, values, factor)
         return reading_s
 
     reading_s = float(np.mean(workers.run(work, len(shares))))
@@ -103,16 +100,17 @@ class _Store:
             if self._size + most > self._panels.capacity:
                 old, self._panels = self._panels, Panels(2 * (self._size + most))
                 self._panels.put(0, old, 0, self._size)
-            at, self._size = self._size, self._size + most
-        room = None
-        while room is not self._panels:  # another thread may move the store meanwhile
-            room = self._panels
+            at, self._size, room = self._size, self._size + most, self._panels
+        while True:  # outside the lock: touching fresh memory is the slowest part
             out = room.tiles, room.scales, room.values, at, counts, self._reached
             _pack(columns.counts, tiles, values, self._filled, factor, *out)
             room.tiles[at + counts.sum() : at + most] = 0
             with self._lock:
-                starts = at + np.cumsum(counts) - counts
-                self._pieces[number] = spots[counts > 0], starts[counts > 0], counts[counts > 0]
+                if room is self._panels:
+                    starts = at + np.cumsum(counts) - counts
+                    self._pieces[number] = spots[counts > 0], starts[counts > 0], counts[counts > 0]
+                    return
+                room = self._panels  # another thread has moved the store meanwhile
 
     def finish(self, n_spots: int, workers: Workers) -> PanelMatrix:
         pieces = [self._pieces[number] for number in sorted(self._pieces)]

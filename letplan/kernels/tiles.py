@@ -129,11 +129,8 @@ def _untile(
                             voxel = line + (tiles[np.uint64(panel)] - 1 - row * columns) * tx
                             for x in range(tx):
                                 at = np.uint64(panel * TILE_VOXELS + (z * ty + y) * tx + x)
-                                voxels[size], new_dose[size], new_let_dose[size] = (
-                                    voxel + x,
-                                    dose[at],
-                                    let_dose[at],
-                                )
+                                voxels[size] = voxel + x
+                                new_dose[size], new_let_dose[size] = dose[at], let_dose[at]
                                 size += np.uint64(dose[at] > 0)
                             panel += 1
             start = panel

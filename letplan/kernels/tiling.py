@@ -67,9 +67,11 @@ class Tiling:
         whole, kept = cls.whole(grid), np.zeros(grid.n_voxels, dtype=bool)
         for voxels in voxel_sets:
             kept[voxels] = True
-        slots, used = whole.slot_of_voxel * kept, np.zeros(whole.n_tiles, dtype=bool)
-        used[slots[kept] // TILE_VOXELS] = True
-        return cls(slots, whole.whole_tiles).keeping(used)[0]
+        own, used = whole.slot_of_voxel[kept], np.zeros(whole.n_tiles, dtype=bool)
+        used[tiles := own // TILE_VOXELS] = True
+        slots = np.zeros(grid.n_voxels, np.uint32)
+        slots[kept] = used.cumsum(dtype=np.uint32).take(tiles) * TILE_VOXELS + own % TILE_VOXELS
+        return cls(slots, np.append(0, np.flatnonzero(used)))
 
     def keeping(self, tiles: Mask) -> tuple["Tiling", NDArray[np.uint32]]:
         """The tiling with only the marked tiles, and each old tile's new number."""

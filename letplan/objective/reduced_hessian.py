@@ -101,9 +101,7 @@ class ReducedHessian:
                 problem, TileChoice(problem, near, readings, self._cutoff), np.full(problem.n_spots, True)
             )
         function, doses = self._reduced.function(self._active), self._reduced.values(readings.doses)
-        self._frozen, here = (
-            FrozenProblem(function, doses),
-            Evaluation(function, Readings(doses, frozen=True)),
-        )
+        self._frozen = FrozenProblem(function, doses)
+        here = Evaluation(function, Readings(doses, frozen=True))
         self._curvature = here.voxel_curvature(0.0) / 2
         self._rows = pooled_rows(self._reduced.matrix, here) * np.sqrt(here.pooled_curvatures(0.0) / 2)

@@ -3,8 +3,8 @@
 A plan uses about a tenth of the spots, and an upper limit binds only where the dose comes near it. So:
 
 1. A rough plan is made with all the spots, under four of the errors.
-2. Its spots, and those that it comes nearest to using, are the working set. The plan is made from these under
-   all the errors, with each upper limit on the voxels that the rough plan takes near it.
+2. Its heaviest spots, and then those that it comes nearest to using, are the working set. The plan is made
+   from these under all the errors, with each upper limit on the voxels that the rough plan takes near it.
 3. The evaluator judges the whole body. If other voxels break a limit, they join, and step 2 goes on.
 
 The columns are exact, so the working set costs a little of F, and a goal is never met only in a model.
@@ -43,7 +43,7 @@ from letplan.system.threads import Workers
 _ROUGH_STEPS, _MOST_ROUGH_ROUNDS, _STIFF_STEPS = 6, 14, 2
 # Spots come and go, and their gradients swing with the multipliers, so both are taken over several rounds.
 _STEPS_OF_GRADIENT = 4
-_SET_SIZE = 1.4  # times the spots that the rough plan has used
+_SET_SIZE = 1.4  # times the spots that have been heavy in the rough plan
 _LIGHT = 0.5  # of the mean weight of those that are on: a lighter spot is one of many that would do
 _NEAR_MISS = 0.02  # of a limit: twice the spots may make up for no more
 

@@ -74,21 +74,21 @@ def _meanings(plan: Plan) -> dict[str, tuple[str, str, str]]:
 
 
 def ct_slices(case: Case, study: DicomStudy) -> Iterator[Dataset]:
-    """The case's CT on the dose grid. Without one, the body is drawn as water."""
+    """The case's CT on the dose grid. Without one, the body is drawn as water. Each replaces the last."""
     hu, description = case.ct_hu, "CT on the dose grid"
     if hu is None:
         masks = [structure.mask for structure in case.structures.values()]
         has_body = any(structure.role == "body" for structure in case.structures.values())
         hu = np.where(np.any(masks, axis=0) if has_body else np.ones(case.grid.shape_zyx), 0, AIR_HU)
         description = "No CT: the body is drawn as water"
+    dataset = study.new_object(CTImageStorage, "CT", description, series=study.uid("ct"))
+    dataset.ImageType = ["DERIVED", "SECONDARY", "AXIAL"]
+    dataset.PatientPosition = case.beams.patient_position if case.beams else "HFS"
+    dataset.KVP = dataset.AcquisitionNumber = dataset.Laterality = None
+    dataset.RescaleIntercept, dataset.RescaleSlope, dataset.RescaleType = "0", "1", "HU"
+    dataset.WindowCenter, dataset.WindowWidth = "40", "400"
     for k, plane in enumerate(hu):
-        dataset = study.new_object(CTImageStorage, "CT", description, study.uid(f"ct {k}"), study.uid("ct"))
-        dataset.InstanceNumber = k + 1
-        dataset.ImageType = ["DERIVED", "SECONDARY", "AXIAL"]
-        dataset.PatientPosition = case.beams.patient_position if case.beams else "HFS"
-        dataset.KVP = dataset.AcquisitionNumber = dataset.Laterality = None
-        dataset.RescaleIntercept, dataset.RescaleSlope, dataset.RescaleType = "0", "1", "HU"
-        dataset.WindowCenter, dataset.WindowWidth = "40", "400"
+        dataset.SOPInstanceUID, dataset.InstanceNumber = study.uid(f"ct {k}"), k + 1
         stored = np.rint(plane.astype(float)).clip(-(2**15), 2**15 - 1).astype("<i2")
         _set_pixels(dataset, stored, case.grid, k)
         yield dataset

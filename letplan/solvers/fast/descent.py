@@ -1,6 +1,6 @@
 """Rounds of descent on a working set of spots.
 
-A good plan uses about a tenth of the spots. So a round looks once at the exact dose and gradient, and then
+A good plan uses about a tenth of the spots. So a round looks once at the dose and the gradient, and then
 sweeps, on the reduced model, over the spots that are on and those with the steepest descent.
 """
 
@@ -115,17 +115,11 @@ class Descent:
         """
         if self._reduced and not self._reduced.choice.serves_for(choice):
             self._reduced = None
-        gradient, allowed, lasting = (
-            np.zeros(len(self.weights)),
-            limits.most > 0,
-            self._problem.n_scenarios == 1,
-        )
+        gradient, allowed = np.zeros(len(self.weights)), limits.most > 0
+        wanted, lasting = allowed, self._problem.n_scenarios == 1
         if self._reduced and self.rounds % _ROUNDS_A_FULL_PASS != 1:
-            passed = np.flatnonzero(
-                self._working_set(self._reduced.estimated_adjoint(voxel_gradient), limits)
-            )
-        else:
-            passed = np.flatnonzero(allowed)
+            wanted = self._working_set(self._reduced.estimated_adjoint(voxel_gradient), limits)
+        passed = np.flatnonzero(wanted)
         gradient[passed] = self._operator.columns(passed).adjoint(voxel_gradient)
         chosen = self._working_set(gradient, limits)
         reduced = self._reduced or ReducedOperator(self._problem, choice, allowed if lasting else chosen)

@@ -27,7 +27,7 @@ _LEAST_SPOTS = 500  # fewer might leave parts of the target with no dose
 # of a goal slows them.
 _LOOSE, _LOOSE_WITH_DP, _LOOSE_WITH_CONVEX_GOALS = 8.0, 3.0, 0.4
 _ANNEALED_STIFFNESS, _ANNEALING_ROUNDS = (0.3, 12.0), 8  # at the default tolerance
-_LEAST_TOLERANCE = 2e-5
+_LEAST_TOLERANCE = 2e-5  # which gives about _MOST_ROUNDS of them
 # Of the minimum-weight penalty. At 1 it decides every spot.
 _FIRST_STRENGTH, _WARM_STRENGTH, _LAST_STRENGTH = 0.01, 0.2, 2.0
 _FIRST_COST = 0.003  # as a share of F, so that a large minimum weight starts at a lower strength
@@ -66,7 +66,7 @@ def solve(problem: Problem, start: Floats, run: Run) -> Floats:
 
 
 def thinned(start: Floats) -> Floats:
-    """A cold start: about the same dose from a tenth of the spots."""
+    """A cold start: about the same dose from a few of the spots."""
     share = min(1.0, max(1 / _THINNING, _LEAST_SPOTS / max(1, int(np.count_nonzero(start)))))
     # At random, since a fixed stride could fall in step with the energy layers.
     kept = start * (np.random.default_rng(0).random(len(start)) < share)
@@ -92,7 +92,7 @@ def _solve_relaxed(descent: Descent, budget: Budget, limits: WeightLimits, toler
 
 
 def _anneal(descent: Descent, budget: Budget, limits: WeightLimits, tolerance: float) -> None:
-    """The first stage where the normalisation is the only constraint, and so cannot be out of reach.
+    """The first stage where the normalisation is the only constraint, so that none has to give way.
 
     The voxels that it spares settle while its penalty grows, and hardly at all while that stays the same.
     """
